@@ -1,0 +1,6 @@
+"""`python -m jaxmeta` is the `jaxmeta` command."""
+
+from ._cli.main import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

@@ -1,0 +1,1 @@
+"""Analyses. They know a model only through its vector field or step, and its modes."""

@@ -1,0 +1,64 @@
+"""Find an equilibrium, and never pass off a negative or extinct one as coexistence."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.model import Model
+from .._model.modes import advance_flat
+from .._model.system import residual
+from .._numerics.newton import Residual, differentiable_root, newton
+from .._numerics.status import Status, first_failure
+
+
+def flat_residual(model: Model, x: Array) -> Array:
+    """Zero at a flat equilibrium, (species,)."""
+    advanced = advance_flat(jnp.zeros((), x.dtype), x, model)
+    return advanced - x if model._is_map else advanced
+
+
+def find_equilibrium(model: Model, guess: Array) -> tuple[Array, Array]:
+    """The equilibrium near a guess, and a status. A (species,) guess seeks a flat one."""
+    equations: Callable[[Model, Array], Array] = flat_residual if guess.ndim == 1 else residual
+    by_species = (len(guess), -1)
+
+    def search(function: Residual, start: Array) -> tuple[Array, Array]:
+        # First on per-capita rates, which have no extinct roots; then plainly, to learn the cause.
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            first = state[2] == 0
+            return *newton(
+                function, start, iterations=jnp.where(first, 40, 100), per_capita=first
+            ), state[2] + 1
+
+        skip = jnp.asarray(model.signed | (start < 0).any(), jnp.int32)
+        x, found, tried = lax.while_loop(
+            lambda s: ~s[1] & (s[2] < 2), attempt, (start, jnp.zeros((), bool), skip)
+        )
+        if model.signed:
+            return x, first_failure((~found, Status.NO_EQUILIBRIUM))
+        eps = jnp.finfo(x.dtype).eps
+        x, scale = x.reshape(by_species), abs(start).reshape(by_species).max(1, keepdims=True)
+        nothing = jnp.where(tried == 1, 16 * eps, eps**0.6) * jnp.where(
+            scale > 0, scale, abs(x).max()
+        )
+        status = first_failure(
+            (~found, Status.NO_EQUILIBRIUM),
+            ((x < -nothing).any(), Status.NEGATIVE_DENSITY),
+            (((x <= nothing).all(1) & (scale[:, 0] > 0)).any(), Status.EXTINCT),
+        )
+        return jnp.where((x < 0) & (x >= -nothing), 0, x).ravel(), status
+
+    root, status = differentiable_root(
+        lambda v: equations(model, v.reshape(guess.shape)).ravel(), guess.ravel(), search
+    )
+    return root.reshape(guess.shape), status
+
+
+def require_steady(model: Model, analysis: str) -> None:
+    """Refuse to look for the equilibria of a forced model."""
+    if isinstance(model, Model) and model._is_forced:
+        raise ValueError(
+            f"{analysis} needs equations that do not depend on time, but one of the model's "
+            "functions takes t. Simulate it, or use floquet with the forcing's period."
+        )

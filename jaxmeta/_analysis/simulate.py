@@ -1,0 +1,115 @@
+"""Simulation of the whole system."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.model import Model
+from .._model.states import in_every_patch, start_of, without_padding
+from .._model.system import advance, has_bad_rate
+from .._numerics import checks
+from .._numerics.integrate import Integrator, integrator
+from .._numerics.results import Result, reported, variable
+from .._numerics.status import Status, first_failure, passed_on
+from .._space.base import Space, replaced
+from .orbit import follow, runs_of
+
+
+class Simulation(Result):
+    """A run of the whole system.
+
+    Attributes:
+        densities: (time, species, patch); NaN from the moment of a numerical failure.
+        steps: The solver's steps, rejected ones included, or a map's generations.
+        times: The times asked for.
+        species: The names along the species axis.
+    """
+
+    densities: Array = variable("time", "species", "patch")
+    steps: Array = variable()
+    times: Array
+    species: tuple[str, ...] = eqx.field(static=True)
+    _space: Space
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"time": self.times, "species": self.species}
+
+
+def simulate(
+    model: Model,
+    x0: Any,
+    times: Any,
+    *,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: Any = "explicit",
+    max_step: float | None = None,
+    derivatives: str = "reverse",
+) -> Simulation:
+    """Follow the model from `x0` at `times[0]`, and give its densities at `times`.
+
+    Args:
+        model: The model.
+        x0: The start, (species,) for a flat one or (species, patch).
+        times: Increasing times; for a map, whole generations. There is no limit on steps.
+        rtol: A flow's relative error a step: 1e-8 by default, 1e-5 in float32.
+        atol: Its absolute error a step: 1e-12 by default, 1e-8 in float32.
+        solver: "explicit" (Tsit5), "stiff" (Kvaerno5), or any adaptive diffrax solver.
+        max_step: The longest step; set it below the length of a short seasonal pulse.
+        derivatives: "reverse" serves `jax.grad` of a flow; "forward" serves `jax.jacfwd` and
+            `jax.jvp`. A map takes both.
+    """
+    times = checked_times(model, times)
+    x0 = start_of(model, x0, times[0])
+    how = integrator(model.dtype, rtol, atol, solver, max_step=max_step, derivatives=derivatives)
+    runs = runs_of(times) if model._is_map and not checks.traced(times) else ()
+    times = times.astype(model.dtype)
+    # The times are put back as given, so that they stay concrete under jit.
+    return reported(replaced(_simulate(model, x0, times, how, runs), times=times), "simulate")
+
+
+def checked_times(model: Model, times: Any) -> Any:
+    """Output times that the model can reach."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jm.Model, got {model!r}.")
+    times = checks.floats("times", times)
+    if times.ndim != 1 or len(times) < 2:
+        raise ValueError(
+            f"times must list the start and at least one later time, such as "
+            f"numpy.linspace(0, 100, 201); got shape {times.shape}."
+        )
+    if checks.traced(times):
+        return times
+    if (wrong := np.diff(times.astype(model.dtype), prepend=-np.inf) <= 0).any():
+        raise ValueError(f"times must increase, but holds {checks.first(times, wrong)}; sort them.")
+    if model._is_map and (wrong := times % 1 != 0).any():
+        raise ValueError(
+            f"times holds {checks.first(times, wrong)}, but a map counts whole generations; "
+            "use numpy.arange."
+        )
+    return times
+
+
+@eqx.filter_jit
+def _simulate(model: Model, x0: Array, times: Array, how: Integrator, runs: Any) -> Simulation:
+    x0 = in_every_patch(model, x0)
+    states, status, steps = follow(model, advance, x0, times, model, how, runs)
+    if not model._is_map and not model.signed:
+        # Interpolation can dip below zero by the tolerance. Only the output is lifted.
+        dip = (states < 0) & (states > -100 * how.atol)
+        states -= lax.stop_gradient(jnp.where(dip, states, 0))
+    bad_rate = jax.vmap(has_bad_rate, (None, 0, 0))(model, lax.stop_gradient(states), times)
+    negative = (states < 0).any() & (not model.signed)
+    status = first_failure(
+        (bad_rate[0], Status.BAD_RATE),
+        ((x0 < 0).any() & negative, Status.NEGATIVE_DENSITY),
+        passed_on(status),
+        (bad_rate.any(), Status.BAD_RATE),
+        (negative, Status.NEGATIVE_DENSITY),
+    )
+    states = without_padding(model, states)
+    return Simulation(status, states, steps, times, model.species, model._spaces[0])

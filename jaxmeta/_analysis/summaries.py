@@ -1,0 +1,121 @@
+"""A run reduced to the few numbers that a sweep should keep."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import checks
+from .._numerics.results import Result, blanked, reported, variable
+from .simulate import Simulation
+
+
+class Summary(Result):
+    """What each species did. Means over patches weigh them by size; all fields are (species,).
+
+    Attributes:
+        mean: The mean density over patches and times.
+        minimum: The lowest value of the mean over patches.
+        maximum: Its highest value.
+        amplitude: `maximum - minimum`.
+        spatial_variance: The variance among patches, averaged over time.
+        synchrony: The variance in time of the mean, over the most that the patches' own variances
+            allow (Loreau & de Mazancourt 2008): 1 in step or at rest, 0 if they cancel.
+    """
+
+    mean: Array = variable("species")
+    minimum: Array = variable("species")
+    maximum: Array = variable("species")
+    amplitude: Array = variable("species")
+    spatial_variance: Array = variable("species")
+    synchrony: Array = variable("species")
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"species": self.species}
+
+
+class ModeShares(Result):
+    """`shares` (species, mode): each mode's part of the departure from an even population."""
+
+    shares: Array = variable("species", "mode")
+    species: tuple[str, ...] = eqx.field(static=True)
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"species": self.species}
+
+
+def summarise(run: Simulation, *, after: float | None = None) -> Summary:
+    """Summarise a run's outputs from time `after` on; each output counts equally."""
+    return reported(_summarise(run, _start(run, after)), None)
+
+
+def mode_shares(run: Simulation, *, after: float | None = None) -> ModeShares:
+    """Split the spatial pattern from time `after` on among the modes.
+
+    Shares sum to 1, with none for the flat mode; they are all 0 if there is no pattern. With a space
+    for each species, the modes are those of the first.
+    """
+    return reported(_mode_shares(run, _start(run, after)), None)
+
+
+def _start(run: Simulation, after: Any) -> Array:
+    if not isinstance(run, Simulation):
+        raise TypeError(f"run must be the result of jm.simulate, got {type(run).__name__}.")
+    if after is None:
+        return jnp.asarray(-np.inf, run.times.dtype)
+    after = checks.number("after", after)
+    if not checks.traced(after, run.times) and after > np.asarray(run.times)[-1]:
+        raise ValueError(
+            f"after={after:g} is past the run's last time, {run.times[-1]:g}; lower it or run longer."
+        )
+    return jnp.asarray(after, run.times.dtype)
+
+
+def _weighed(run: Simulation, after: Array) -> tuple[Array, Array, Array]:
+    """The densities with padding at zero, and weights over times and over patches."""
+    x, late = run.densities, (run.times >= after).astype(run.densities.dtype)
+    sizes = run._space._sizes().astype(x.dtype)[None, None]
+    return jnp.where(sizes > 0, x, 0), (late / late.sum())[:, None, None], sizes / sizes.sum()
+
+
+@jax.jit
+def _summarise(run: Simulation, after: Array) -> Summary:
+    x, by_time, by_patch = _weighed(run, after)
+
+    def variance_in_time(values: Array) -> Array:
+        return (by_time * (values - (by_time * values).sum(0, keepdims=True)) ** 2).sum(0)
+
+    mean = (by_patch * x).sum(2, keepdims=True)
+    overall = (by_time * mean).sum((0, 2))
+    low = jnp.where(by_time > 0, mean, jnp.inf).min((0, 2))
+    high = jnp.where(by_time > 0, mean, -jnp.inf).max((0, 2))
+    own = variance_in_time(x)
+    spread = (by_patch[0] * jnp.where(own > 0, jnp.sqrt(jnp.where(own > 0, own, 1)), 0)).sum(1)
+    # Below this, what moves is the solver's error, whose phases mean nothing.
+    moving = spread > 100 * jnp.sqrt(jnp.finfo(x.dtype).eps) ** (1 + (x.dtype.itemsize < 8)) * abs(
+        overall
+    )
+    synchrony = jnp.where(
+        moving, variance_in_time(mean)[:, 0] / jnp.where(moving, spread, 1) ** 2, 1
+    )
+    among = (by_time * by_patch * (x - mean) ** 2).sum((0, 2))
+    failed = (run.status != 0) | jnp.isnan(overall)
+    fields = (blanked(failed, v) for v in (overall, low, high, high - low, among, synchrony))
+    return Summary(run.status, *fields, run.species)  # type: ignore[call-arg, arg-type]
+
+
+@jax.jit
+def _mode_shares(run: Simulation, after: Array) -> ModeShares:
+    x, by_time, by_patch = _weighed(run, after)
+    pattern = jnp.where(by_patch > 0, x - (by_patch * x).sum(2, keepdims=True), 0)
+    power = (by_time * jax.vmap(jax.vmap(run._space._power))(pattern).astype(x.dtype)).sum(0)
+    padding = by_patch[0] == 0
+    power = jnp.where(padding, 0, power)
+    total = power.sum(1, keepdims=True)
+    noise = (8 * jnp.finfo(x.dtype).eps) ** 2 * (by_time * x**2).sum((0, 2))[:, None]
+    shares = jnp.where(total <= noise, 0, power / jnp.where(total <= noise, 1, total))
+    return ModeShares(run.status, blanked((run.status != 0) | padding, shares), run.species)

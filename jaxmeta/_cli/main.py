@@ -1,0 +1,66 @@
+"""The `jaxmeta` command. JAX is imported only by the commands that need it."""
+
+import argparse
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxmeta", description="Sweep models of populations in patchy habitats."
+    )
+    parser.add_argument("--version", action="store_true", help="print the version")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    run = commands.add_parser("run", help="run a study file; write its results and a picture")
+    run.add_argument(
+        "study", type=Path, help="a TOML file; `jaxmeta demo` writes one to start from"
+    )
+    models = commands.add_parser("models", help="list the catalogue, or describe one model")
+    models.add_argument("name", nargs="?", help="a model to describe in full")
+    commands.add_parser("demo", help="run a bundled study in the current folder")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The exit code is 0, 1 if every member failed, or 2 for bad input."""
+    parser = _parser()
+    options = vars(parser.parse_args(arguments))
+    command = options.pop("command")
+    if options.pop("version"):
+        import importlib.metadata
+
+        print(importlib.metadata.version("jaxmeta"))
+        return 0
+    if command is None:
+        parser.print_help()
+        return 0
+    from . import commands
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", commands.JaxmetaWarning)
+            warnings.showwarning = _show_warning
+            return getattr(commands, command)(**options)
+    except KeyboardInterrupt:
+        print("jaxmeta: interrupted", file=sys.stderr)
+        return 130
+    except (ValueError, TypeError, AttributeError, OSError, MemoryError, ImportError) as error:
+        print(f"jaxmeta: error: {error}{_in_users_code(error)}", file=sys.stderr)
+        return 2
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    print(f"jaxmeta: warning: {message}", file=sys.stderr)
+
+
+def _in_users_code(error: BaseException) -> str:
+    """Where in the user's model file an error arose, if it did."""
+    from .study import USER_MODULE
+
+    frames = traceback.walk_tb((error.__cause__ or error).__traceback__)
+    own = [(f, line) for f, line in frames if f.f_globals.get("__name__") == USER_MODULE]
+    return f"\n  at {own[-1][0].f_code.co_filename}, line {own[-1][1]}" if own else ""

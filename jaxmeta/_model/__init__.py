@@ -1,0 +1,1 @@
+"""A model: local dynamics, a movement rule and a space."""

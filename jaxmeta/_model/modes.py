@@ -1,0 +1,94 @@
+"""Spatial modes: the small matrix that governs each one near a flat state.
+
+At a flat state a jump multiplies the state by a constant, and a mode by its eigenvalue. So one
+patch is differentiated once, with an extra arrival added to each jump, and the chain rule gives
+every mode's matrix exactly: complex modes, any number of jumps, and a space for each species.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.newton import value_and_jacobian
+from .model import Model
+from .patch import Sent, advance_patch
+from .rules import Parameters
+
+
+def why_no_modes(model: Model) -> str:
+    """What keeps the system from splitting into modes; empty if nothing does."""
+    if model._varying:
+        return f"{', '.join(model._varying)} differ{'s' * (len(model._varying) == 1)} by patch"
+    if any(space._arriving is None for space in model._spaces):
+        return "the network is not known to keep an even population even"
+    if len({space._family for space in model._spaces}) > 1:
+        return "the species' spaces do not share their modes"
+    return ""
+
+
+def require_modes(model: Model, analysis: str, instead: str) -> None:
+    """Refuse an analysis that has no meaning without a flat state."""
+    if reason := why_no_modes(model):
+        raise ValueError(
+            f"{analysis} needs a flat state with shared modes, but {reason}. {instead}"
+        )
+
+
+def _flat(model: Model, x: Array, t: Any, extra: Array | None) -> tuple[list[Array], list[Sent]]:
+    sent: list[Sent] = []
+
+    def land(now: list[Sent]) -> list[Array]:
+        landed = [s.amount * model._spaces[s.space]._arriving for s in now]
+        if extra is not None:
+            landed = [u + extra[len(sent) + j] for j, u in enumerate(landed)]
+        sent.extend(now)
+        return landed
+
+    return advance_patch(model, list(x), Parameters(model.params), t, land), sent
+
+
+def advance_flat(t: Any, x: Array, model: Model) -> Array:
+    """dx/dt or the next state, (species,), while all patches are alike."""
+    return jnp.stack(_flat(model, x, t, None)[0])
+
+
+def mode_connectivity(model: Model) -> list[Array]:
+    """Each space's eigenvalues, at the model's precision."""
+    return [at_precision(model, space.connectivity()) for space in model._spaces]
+
+
+def at_precision(model: Model, values: Any) -> Array:
+    """Real or complex numbers as wide as the model's."""
+    complex_type = "complex128" if model.dtype.itemsize == 8 else "complex64"
+    return jnp.asarray(values, complex_type if jnp.iscomplexobj(values) else model.dtype)
+
+
+def mode_matrices(model: Model, x: Array, t: Any, connectivity: Sequence[Array]) -> Array:
+    """The linearised flow or map of each mode, (species, species, mode).
+
+    `connectivity` holds the modes' eigenvalues of Q - I, as one array for each of the spaces.
+    """
+    k = len(x)
+    spaces: list[int] = []
+    jax.eval_shape(lambda x: spaces.extend(s.space for s in _flat(model, x, t, None)[1]), x)
+
+    def outputs(inputs: Array) -> Array:
+        result, sent = _flat(model, inputs[:k], t, inputs[k:])
+        return jnp.stack([*result, *(s.amount for s in sent)])
+
+    _, slopes = value_and_jacobian(outputs, jnp.concatenate([x, jnp.zeros(len(spaces), x.dtype)]))
+    slopes = slopes.astype(jnp.result_type(*connectivity))[:, :, None]
+    extras: list[Array] = []
+
+    def response(rows: slice) -> Array:
+        return sum(
+            (slopes[rows, k + j, None] * e[None] for j, e in enumerate(extras)), slopes[rows, :k]
+        )
+
+    for j, index in enumerate(spaces):
+        beyond_flat = connectivity[index] + (1 - model._spaces[index]._arriving)
+        extras.append(beyond_flat.astype(slopes.dtype)[None] * response(slice(k + j, k + j + 1))[0])
+    return jnp.broadcast_to(response(slice(0, k)), (k, k, len(connectivity[0])))

@@ -1,0 +1,100 @@
+"""The whole system: states are (species, patch)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .model import Model
+from .patch import Sent, advance_patch, before_moving
+from .rules import Parameters, PerPatch, state_type
+
+
+def over_patches(model: Model, function: Callable[..., Any], x: Array, *more: Any) -> Any:
+    """Map `function(x, p, *more)` over patches, keeping an array for each species."""
+    varying = {k: v.values for k, v in model.params.items() if isinstance(v, PerPatch)}
+
+    def one(x: list[Array], own: dict[str, Array], *more: Any) -> Any:
+        return function(x, Parameters(model.params | own), *more)
+
+    return jax.vmap(one)(list(x), varying, *more)
+
+
+def advance(t: Any, x: Array, model: Model) -> Array:
+    """dx/dt of a flow, or the next state of a map.
+
+    The rule sees one patch, yet a jump needs all. So the rule is traced once for each call of
+    `jump`, with the earlier landings filled in; the compiler merges the repeated arithmetic.
+    """
+    landed: list[Array] = []
+    while True:
+        result, amounts, spaces = _up_to_next_jump(model, x, t, landed)
+        if not amounts:
+            break
+        landed += [
+            model._spaces[s].jump(u).astype(x.dtype) for u, s in zip(amounts, spaces, strict=True)
+        ]
+    in_use = model._spaces[0]._in_use()
+    if in_use is None:
+        return jnp.stack(result)
+    return jnp.where(in_use[None], jnp.stack(result), x if model._is_map else 0)
+
+
+def _up_to_next_jump(
+    model: Model, x: Array, t: Any, landed: list[Array]
+) -> tuple[list[Array], list[Array], list[int]]:
+    spaces: list[int] = []
+
+    def one(x: list[Array], p: Parameters, landed: list[Array]) -> tuple[list[Array], list[Array]]:
+        known = list(landed)
+        amounts: list[Array] = []
+
+        def land(sent: list[Sent]) -> list[Array]:
+            if known:
+                return [known.pop(0) for _ in sent]
+            if not amounts:
+                amounts.extend(s.amount for s in sent)
+                spaces.extend(s.space for s in sent)
+            return [s.amount for s in sent]
+
+        return advance_patch(model, x, p, t, land), amounts
+
+    result, amounts = over_patches(model, one, x, landed)
+    return result, amounts, spaces
+
+
+def residual(model: Model, x: Array) -> Array:
+    """Zero at an equilibrium, for flows and maps alike."""
+    advanced = advance(jnp.zeros((), x.dtype), x, model)
+    return advanced - x if model._is_map else advanced
+
+
+def limited_in_patch(model: Model, x: list[Array], p: Parameters, t: Any) -> dict[str, list[Array]]:
+    """The movement rule's rates and chances in one patch, by kind and then by species."""
+    if model.movement is None:
+        return {}
+    present = before_moving(model, x, p, t)[1] if model._is_map else state_type(model.species)(*x)
+    found = model.movement._limited(present, p, t)
+    return {kind: [jnp.asarray(v, model.dtype) for v in row] for kind, row in found.items()}
+
+
+def limited_values(model: Model, x: Array, t: Any) -> dict[str, list[Array]]:
+    """The same in every patch."""
+    return over_patches(model, lambda x, p: limited_in_patch(model, x, p, t), x)
+
+
+def beyond_limits(model: Model, kind: str, values: Any) -> Any:
+    """Where a rate is negative, or a fraction or chance is outside 0 to 1."""
+    slack = 8 * float(jnp.finfo(model.dtype).eps)
+    return (values < -slack) | ((values > 1 + slack) & (model._is_map or kind != "emigration"))
+
+
+def has_bad_rate(model: Model, x: Array, t: Any) -> Array:
+    """Whether any rate, fraction or chance is beyond its limits in any patch."""
+    wrong = jnp.zeros((), bool)
+    for kind, by_species in limited_values(model, x, t).items():
+        for values in by_species:
+            wrong |= beyond_limits(model, kind, values).any()
+    return wrong

@@ -1,0 +1,1 @@
+"""Small eigenproblems, solvers, status codes and batching. No ecology."""

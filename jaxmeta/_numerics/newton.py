@@ -1,0 +1,96 @@
+"""Damped Newton iteration for a vector, differentiable by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .linear import identity_like, solve
+
+Residual = Callable[[Array], Array]
+
+
+def value_and_jacobian(function: Residual, x: Array) -> tuple[Array, Array]:
+    """A function's value, and its derivative with one column for each entry of `x`."""
+    directions = jnp.eye(len(x), dtype=x.dtype)
+    return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, -1))(directions)
+
+
+class _Search(NamedTuple):
+    x: Array
+    step: Array
+    weights: Array
+    merit: Array
+    damping: Array
+    tries: Array
+    found: Array
+
+
+def newton(
+    residual: Residual,
+    start: Array,
+    *,
+    iterations: int | Array = 60,
+    per_capita: bool | Array = False,
+    tolerance: float | Array | None = None,
+) -> tuple[Array, Array]:
+    """Search for a root; return the last point and whether it is one. Not differentiable.
+
+    With `per_capita` the equations are divided by `x` and no entry changes sign. That removes the
+    roots at which an entry is zero, which otherwise attract most starts.
+    """
+    eps = jnp.finfo(start.dtype).eps
+    # The step after one of this size is at rounding level, by quadratic convergence.
+    small = eps**0.65 if tolerance is None else tolerance
+    floor = jnp.where(per_capita, 0, 1e-3 * jnp.where(start == 0, abs(start).max(), abs(start)))
+
+    def moved(x: Array, step: Array) -> Array:
+        return jnp.where(per_capita, jnp.clip(x + step, x / 4, x * 4), x + step)
+
+    def improve(s: _Search) -> _Search:
+        x = moved(s.x, s.damping * s.step)
+        value, jacobian = value_and_jacobian(residual, x)
+        reach = (abs(jacobian) * (abs(x) + floor)[None]).sum(1)
+        exact = (abs(value) <= 2 * eps * reach).all()
+        divisor = jnp.where(per_capita & (x != 0), x, jnp.inf)
+        step = -solve(jacobian - identity_like(jacobian) * (value / divisor)[None], value)
+        step = jnp.where(exact, 0, step)
+        found = (abs(step) <= small * (abs(x) + floor)).all() & jnp.isfinite(reach).all()
+        weights = 1 / jnp.where(reach > 0, reach, 1)
+        better = ((value * s.weights) ** 2).sum() < s.merit
+        accept = found | (jnp.isfinite(step).all() & (better | per_capita | (s.damping < 0.01)))
+        ahead = _Search(
+            x,
+            step,
+            weights,
+            ((value * weights) ** 2).sum(),
+            jnp.ones_like(s.damping),
+            s.tries,
+            found,
+        )
+        back = s._replace(damping=s.damping / 3)
+        chosen = jax.tree.map(lambda a, b: jnp.where(accept, a, b), ahead, back)
+        return chosen._replace(tries=s.tries + 1)
+
+    zero, one = jnp.zeros_like(start), jnp.ones((), start.dtype)
+    first = _Search(start, zero, zero, one, one, jnp.zeros((), jnp.int32), jnp.zeros((), bool))
+    last = lax.while_loop(lambda s: ~s.found & (s.tries < iterations), improve, first)
+    return jnp.where(last.found, moved(last.x, last.step), last.x), last.found
+
+
+def differentiable_root(
+    residual: Residual, start: Array, search: Callable[[Residual, Array], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """Run `search`, which returns a root and one status number; differentiate the root alone."""
+
+    def run(function: Residual, x: Array) -> tuple[Array, Array]:
+        root, status = search(function, x)
+        return root, status.astype(x.dtype)
+
+    def tangent(linear: Residual, right: Array) -> Array:
+        return solve(jax.vmap(linear, out_axes=1)(jnp.eye(len(right), dtype=right.dtype)), right)
+
+    root, status = lax.custom_root(residual, start, run, tangent, has_aux=True)
+    return root, lax.stop_gradient(status).astype(jnp.int32)

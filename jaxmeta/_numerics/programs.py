@@ -1,0 +1,127 @@
+"""Questions about a traced JAX program (a jaxpr), asked before it is compiled."""
+
+import hashlib
+import re
+import weakref
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+
+# Primitives that only call another program, and the parameter that holds it.
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+    "remat2": "jaxpr",
+}
+
+_digests: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+
+
+def opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
+    """Split a program into its equations and its constants."""
+    if isinstance(program, ClosedJaxpr):
+        return program.jaxpr, program.consts
+    return program, ()
+
+
+def _programs_in(value: Any) -> list[Any]:
+    if isinstance(value, Jaxpr | ClosedJaxpr):
+        return [value]
+    if isinstance(value, tuple | list):
+        return [program for item in value for program in _programs_in(item)]
+    return []
+
+
+def inner_programs(equation: JaxprEqn) -> list[Any]:
+    """The programs that an equation calls or loops over."""
+    return _programs_in(list(equation.params.values()))
+
+
+def needed_equations(jaxpr: Jaxpr, outputs: Sequence[Any]) -> list[JaxprEqn]:
+    """The equations that `outputs` or a side effect depend on, in order."""
+    needed = {v for v in outputs if not isinstance(v, Literal)}
+    kept = []
+    for equation in reversed(jaxpr.eqns):
+        if equation.effects or any(v in needed for v in equation.outvars):
+            kept.append(equation)
+            needed.update(v for v in equation.invars if not isinstance(v, Literal))
+    return kept[::-1]
+
+
+def every_equation(program: Any) -> Iterator[JaxprEqn]:
+    """Each equation at any depth; a program called twice is visited once."""
+    waiting, seen = [program], set()
+    while waiting:
+        jaxpr, _ = opened(waiting.pop())
+        if id(jaxpr) not in seen:
+            seen.add(id(jaxpr))
+            for equation in jaxpr.eqns:
+                yield equation
+                waiting.extend(inner_programs(equation))
+
+
+def scan_layout(equation: JaxprEqn) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried.
+
+    Read from the shapes, because JAX versions name these counts differently.
+    """
+    body, _ = opened(equation.params["jaxpr"])
+
+    def sliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        pairs = zip(outer, inner, strict=True)
+        return sum(len(a.aval.shape) != len(b.aval.shape) for a, b in pairs)
+
+    carried = len(body.outvars) - sliced(equation.outvars, body.outvars)
+    return len(body.invars) - sliced(equation.invars, body.invars) - carried, carried
+
+
+def digest_of_values(values: Sequence[Any]) -> str:
+    """A hash of arrays' types, shapes and contents."""
+    state = hashlib.sha256()
+    for value in values:
+        if "key" in str(getattr(value, "dtype", "")):
+            value = jax.random.key_data(value)
+        array = np.asarray(value)
+        state.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
+    return state.hexdigest()
+
+
+def digest(jaxpr: Jaxpr) -> str:
+    """A hash that is equal for two traces of the same computation, in any process.
+
+    The program's own constants are left out: they are passed to it as arguments.
+    """
+    if jaxpr not in _digests:
+        names: dict[Any, int] = {}
+
+        def name(v: Any) -> str:
+            if isinstance(v, Literal):
+                return f"{np.asarray(v.val).tolist()!r}:{v.aval}"
+            return f"v{names.setdefault(v, len(names))}:{v.aval}"
+
+        lines = [" ".join(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+        for equation in jaxpr.eqns:
+            operands = map(name, [*equation.invars, *equation.outvars])
+            lines.append(" ".join([equation.primitive.name, *_settings(equation), *operands]))
+        lines.append(" ".join(map(name, jaxpr.outvars)))
+        _digests[jaxpr] = hashlib.sha256("\n".join(lines).encode()).hexdigest()
+    return _digests[jaxpr]
+
+
+def _settings(equation: JaxprEqn) -> list[str]:
+    parts = []
+    for program in inner_programs(equation):
+        jaxpr, constants = opened(program)
+        parts += [digest(jaxpr), digest_of_values(constants)]
+    if equation.primitive.name not in CALLS:
+        for key, value in sorted(equation.params.items()):
+            if not _programs_in(value):
+                text = f"{key}={value!r}"
+                # A callback is known only by its address; other addresses are noise.
+                parts.append(text if key == "callback" else re.sub(r"0x[0-9a-f]+", "", text))
+    return parts

@@ -1,0 +1,71 @@
+"""Why a member failed. The numbers are stored in users' files: add to them, never renumber."""
+
+import enum
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+class Status(enum.IntEnum):
+    """The outcome of one calculation; 0 is success. `Status(code).advice` says what to try."""
+
+    SUCCESS = 0
+    NO_EQUILIBRIUM = 1
+    NEGATIVE_DENSITY = 2
+    EXTINCT = 3
+    BAD_RATE = 4
+    STIFF = 5
+    DIVERGED = 6
+    NOT_FINITE = 7
+
+    @property
+    def advice(self) -> str:
+        """What happened, and the next thing to try."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.SUCCESS: "The calculation succeeded.",
+    Status.NO_EQUILIBRIUM: (
+        "Newton's method found no equilibrium. There may be none at these parameters; "
+        "otherwise give a closer guess, such as the mean of a simulation."
+    ),
+    Status.NEGATIVE_DENSITY: (
+        "The equations lead to a negative density. The species may be unable to coexist here; "
+        "if negative states are meant, build the model with signed=True."
+    ),
+    Status.EXTINCT: (
+        "A species with a positive guess is extinct at the equilibrium found. Try another guess, "
+        "or put 0 in the guess to study that boundary equilibrium."
+    ),
+    Status.BAD_RATE: (
+        "A movement rate is negative, or a fraction or chance lies outside 0 to 1. "
+        "Check the movement rule and its parameters."
+    ),
+    Status.STIFF: (
+        "The equations are stiff: the explicit solver would need over a million tiny steps. "
+        'Pass solver="stiff".'
+    ),
+    Status.DIVERGED: (
+        "The densities diverged, or the equations gave NaN. Check the signs, the parameters "
+        "and the start."
+    ),
+    Status.NOT_FINITE: (
+        "The result holds NaN. Look for a division by zero, or a root or logarithm of a "
+        "negative number."
+    ),
+}
+
+
+def first_failure(*causes: tuple[Any, Any]) -> jax.Array:
+    """The status of the first (happened, status) pair that happened; otherwise success."""
+    status = jnp.zeros((), jnp.int32)
+    for happened, code in reversed(causes):
+        status = jnp.where(happened, jnp.asarray(code, jnp.int32), status)
+    return status
+
+
+def passed_on(status: Any) -> tuple[Any, Any]:
+    """An earlier step's status, as a cause for `first_failure`."""
+    return status != 0, status

@@ -1,0 +1,1 @@
+"""Sweeps. They know an analysis only as a function of a model."""

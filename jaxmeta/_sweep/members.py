@@ -1,0 +1,154 @@
+"""The members of a sweep: a grid of axes, a table of points, or both."""
+
+import dataclasses
+import inspect
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._model.model import Model
+from .._model.rules import PerPatch
+from .._numerics import checks
+from .._numerics.messages import unknown
+
+POINT = "point"
+
+
+@dataclasses.dataclass(frozen=True)
+class Column:
+    """The values that one name takes along one dimension."""
+
+    name: str
+    dim: str
+    values: np.ndarray
+    # True if the analysis takes it as an argument; False if it changes the model.
+    argument: bool
+
+
+@dataclasses.dataclass(frozen=True)
+class Members:
+    """All members, numbered in C order. None is listed until it is needed."""
+
+    columns: tuple[Column, ...]
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The length of each dimension."""
+        return {column.dim: len(column.values) for column in self.columns}
+
+    @property
+    def count(self) -> int:
+        """The number of members."""
+        return math.prod(self.sizes.values())
+
+    def take(self, numbers: np.ndarray) -> list[np.ndarray]:
+        """Each column's values for these members."""
+        places = {}
+        for dim, size in reversed(self.sizes.items()):
+            numbers, places[dim] = np.divmod(numbers, size)
+        return [column.values[places[column.dim]] for column in self.columns]
+
+    def apply(self, analysis: Callable[..., Any], model: Model, values: Any) -> Any:
+        """Run the analysis on the one member that has these values."""
+        arguments, params = {}, {}
+        for column, value in zip(self.columns, values, strict=True):
+            if column.argument:
+                arguments[column.name] = value
+            elif column.name == "patches":
+                most = int(column.values.max())
+                model = model._with_spaces([space._padded(most, value) for space in model._spaces])
+            else:
+                params[column.name] = _as_parameter(model, column.name, value)
+        return analysis(model.with_params(**params), **arguments)
+
+
+def _as_parameter(model: Model, name: str, value: Any) -> Any:
+    own = model.params.get(name)
+    return PerPatch(value) if isinstance(own, PerPatch) and value.ndim == own.values.ndim else value
+
+
+def members_of(analysis: Callable[..., Any], model: Model, over: Any, points: Any) -> Members:
+    """Check a sweep's axes against the model and the analysis."""
+    if not callable(analysis):
+        raise TypeError(
+            f"analysis must be a function of a model, such as lambda m: jm.stability(m); "
+            f"got {type(analysis).__name__}."
+        )
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jm.Model, got {model!r}.")
+    if over is not None and not isinstance(over, Mapping):
+        raise TypeError(
+            f"over must be a dict of axes, got {type(over).__name__}. Pass a table as points=."
+        )
+    if points is not None and not hasattr(points, "items"):
+        raise TypeError(
+            f"points must be a dict of columns or a DataFrame, got {type(points).__name__}."
+        )
+    given = [(name, POINT, v) for name, v in (() if points is None else points.items())]
+    given += [(name, name, values) for name, values in (over or {}).items()]
+    names = [name for name, _, _ in given]
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"{name!r} is in both over and points; keep it in one.")
+    columns = tuple(_column(analysis, model, *one) for one in given)
+    lengths = {c.name: len(c.values) for c in columns if c.dim == POINT}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"points: the columns must be equally long, got lengths {lengths}.")
+    return Members(columns)
+
+
+def _column(analysis: Callable[..., Any], model: Model, name: str, dim: str, given: Any) -> Column:
+    label = f"{'points' if dim == POINT else 'over'}[{name!r}]"
+    values = checks.floats(label, given)
+    if values.ndim == 0 or len(values) == 0:
+        raise ValueError(
+            f"{label} must list at least one value, got {given!r}. "
+            "To fix a parameter, use model.with_params."
+        )
+    extra = list(inspect.signature(analysis).parameters.values())[1:]
+    arguments = {p.name: p for p in extra if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    in_model = name == "patches" or name in model._named_numbers()
+    if name in arguments and (not in_model or arguments[name].default is inspect.Parameter.empty):
+        if in_model:
+            raise ValueError(
+                f"{name!r} is both an argument of the analysis and part of the model; rename the "
+                "argument. A swept parameter reaches the analysis inside the model."
+            )
+        whole = np.issubdtype(np.asarray(given).dtype, np.integer)
+        return Column(name, dim, np.asarray(given) if whole else values, True)
+    if not in_model:
+        raise ValueError(unknown("axis", name, [*model._parameter_names(), "patches", *arguments]))
+    if name == "patches":
+        return Column(name, dim, _counts(model, label, values), False)
+    own = model._value_of(name)
+    shapes = (
+        [np.shape(own)]
+        if not isinstance(own, PerPatch)
+        else [own.values.shape[1:], own.values.shape]
+    )
+    if values.shape[1:] not in shapes:
+        raise ValueError(
+            f"{label} has shape {values.shape}, but each value of {name!r} has shape {shapes[-1]}; "
+            "list the values along the first axis."
+        )
+    if name not in model.params:
+        for extreme in (values.min(0), values.max(0)):
+            model.with_params(**{name: extreme})
+    return Column(name, dim, values, False)
+
+
+def _counts(model: Model, label: str, values: np.ndarray) -> np.ndarray:
+    wrong = (values < 1) | (values % 1 != 0)
+    if values.ndim > 1 or wrong.any():
+        got = f"shape {values.shape}" if values.ndim > 1 else checks.first(values, wrong)
+        raise ValueError(f"{label} must list whole numbers of at least 1, got {got}.")
+    if model._varying:
+        raise ValueError(
+            f'"patches" cannot be swept while {", ".join(model._varying)} is per_patch; '
+            "loop over the counts."
+        )
+    for space in model._spaces:
+        space._check_counts(values)
+    return values.astype(np.int32)

@@ -1,0 +1,148 @@
+"""One member's analysis, traced once, and compiled to run on a block of members."""
+
+import collections
+import math
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from .._model.model import Model
+from .._numerics import checks
+from .._numerics.lanes import Lanes
+from .._numerics.programs import digest, opened
+from .._numerics.results import watching_results
+from .members import Members
+from .outputs import Outputs
+
+_MOST_KEPT = 64
+# Keyed by what a program computes, so that a lambda written afresh finds its code again.
+_compiled: collections.OrderedDict[tuple[Any, ...], Any] = collections.OrderedDict()
+_compiling = threading.Lock()
+
+
+class Program:
+    """The traced analysis. Its constants, the model's numbers among them, are arguments."""
+
+    def __init__(
+        self,
+        analysis: Callable[..., Any],
+        model: Model,
+        members: Members,
+        keep: Sequence[str] | None,
+    ) -> None:
+        self.members, self.outputs = members, Outputs()
+        late: list[str] = []
+
+        def member(*values: Any) -> list[Any]:
+            with watching_results() as seen:
+                returned = members.apply(analysis, model, values)
+            arrays = self.outputs.gather(returned, seen, keep)
+            late.extend(dim for dim, labels in self.outputs.labels.items() if checks.traced(labels))
+            return arrays + [self.outputs.labels.pop(dim) for dim in late]
+
+        self.inputs = [
+            jax.ShapeDtypeStruct(
+                c.values.shape[1:],
+                model.dtype
+                if c.values.dtype.kind == "f"
+                else jax.dtypes.canonicalize_dtype(c.values.dtype),
+            )
+            for c in members.columns
+        ]
+        self.traced = jax.make_jaxpr(member)(*self.inputs)
+        self.jaxpr, constants = opened(self.traced)
+        self.constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in constants]
+        self.digest = digest(self.jaxpr)
+        if checks.traced(self.constants):
+            raise TypeError(
+                "sweep cannot run under jit, vmap or grad; put those inside the analysis."
+            )
+        self._label(late)
+
+    @property
+    def member_bytes(self) -> int:
+        """The size of one member's results."""
+        return sum(math.prod(v.shape) * v.dtype.itemsize for v in self.outputs.variables)
+
+    def _label(self, dims: list[str]) -> None:
+        """Work out labels that the analysis computed, if they are the same for all members."""
+        if not dims:
+            return
+        first = len(self.outputs.variables)
+        varies = Lanes(1).varying_outputs(self.traced, [True] * len(self.inputs))[first:]
+        arguments = self.constants, [np.zeros(i.shape, i.dtype) for i in self.inputs]
+        labels = _remembered(
+            (self.digest, "labels"),
+            lambda: jax.jit(
+                lambda c, v, jaxpr=self.jaxpr: jax.core.eval_jaxpr(jaxpr, c, *v)[first:]
+            ),
+        )(*arguments)
+        for dim, values, uneven in zip(dims, labels, varies, strict=True):
+            if not uneven:
+                self.outputs.labels[dim] = np.asarray(values)
+
+    def block_function(self, width: int, groups: int) -> tuple[Callable[..., Any], list[Any]]:
+        """A function of (constants, columns, count), and the shapes of its columns.
+
+        It runs the first `count` of `groups` groups of `width` members. The count is not part of
+        the shape, so blocks can grow and shrink without compiling again.
+        """
+        jaxpr, variables = self.jaxpr, self.outputs.variables
+
+        def group(constants: Any, columns: list[Any]) -> list[Any]:
+            if width == 1:
+                values = jax.core.eval_jaxpr(jaxpr, constants, *(c[0] for c in columns))
+                return [jnp.asarray(v)[None] for v in values[: len(variables)]]
+            inputs = [jnp.moveaxis(c, 0, -1) for c in columns]
+            varies, widen = (True,) * len(inputs), (True,) * len(jaxpr.outvars)
+            values = Lanes(width).run(jaxpr, inputs, varies, widen, constants)
+            return [jnp.moveaxis(v, -1, 0) for v in values[: len(variables)]]
+
+        def sweep_block(constants: Any, columns: list[Any], count: Any) -> list[Any]:
+            if groups == 1:
+                return [v[None] for v in group(constants, [c[0] for c in columns])]
+
+            def fill(i: Any, held: list[Any]) -> list[Any]:
+                found = group(
+                    constants, [lax.dynamic_index_in_dim(c, i, 0, False) for c in columns]
+                )
+                return [
+                    lax.dynamic_update_index_in_dim(h, v, i, 0)
+                    for h, v in zip(held, found, strict=True)
+                ]
+
+            empty = [jnp.zeros((groups, width, *v.shape), v.dtype) for v in variables]
+            return lax.fori_loop(0, count, fill, empty)
+
+        return sweep_block, [
+            jax.ShapeDtypeStruct((groups, width, *i.shape), i.dtype) for i in self.inputs
+        ]
+
+    def compiled(self, width: int, groups: int, device: Any) -> Any:
+        """`block_function`, compiled for one device."""
+
+        def build() -> Any:
+            function, columns = self.block_function(width, groups)
+            here = jax.sharding.SingleDeviceSharding(device)
+            shapes = jax.tree.map(
+                lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=here),
+                (self.constants, columns, np.int32(0)),
+            )
+            return jax.jit(function).lower(*shapes).compile()
+
+        return _remembered((self.digest, len(self.outputs.variables), width, groups, device), build)
+
+
+def _remembered(key: tuple[Any, ...], build: Callable[[], Any]) -> Any:
+    with _compiling:
+        if key not in _compiled:
+            _compiled[key] = build()
+        _compiled.move_to_end(key)
+        if len(_compiled) > _MOST_KEPT:
+            _compiled.popitem(last=False)
+        return _compiled[key]

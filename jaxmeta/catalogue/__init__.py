@@ -1,0 +1,30 @@
+"""The papers' models, built from jaxmeta's public parts.
+
+Each function returns a `Model`. It takes a space and any parameters to change:
+`disperser_pool(jm.chain(8), T_h=0.18)`. The model knows its own equilibrium, so `stability` needs
+no guess.
+"""
+
+from ._communities import (
+    competition,
+    competition_double_jump,
+    levin_segel,
+    levin_segel_double_jump,
+    mutualism,
+)
+from ._maps import age_structured, hierarchical_ricker, sigmoid_dispersal
+from ._predation import disperser_pool, lotka_volterra, rosenzweig_macarthur
+
+__all__ = [
+    "age_structured",
+    "competition",
+    "competition_double_jump",
+    "disperser_pool",
+    "hierarchical_ricker",
+    "levin_segel",
+    "levin_segel_double_jump",
+    "lotka_volterra",
+    "mutualism",
+    "rosenzweig_macarthur",
+    "sigmoid_dispersal",
+]

@@ -1,0 +1,10 @@
+"""Pictures of results. Each function takes matplotlib axes as `ax`, or makes them, and returns them.
+
+Where a function takes a result, one member of a sweep will do: `dataset.sel(k=4.0)`.
+"""
+
+from ._modes import growth_by_mode
+from ._runs import space_time, time_series
+from ._sweeps import stability_map, sweep_map
+
+__all__ = ["growth_by_mode", "space_time", "stability_map", "sweep_map", "time_series"]

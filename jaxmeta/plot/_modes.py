@@ -1,0 +1,32 @@
+"""Pictures of growth by spatial mode."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from ._common import BLUE, RED, axes, read
+
+
+def growth_by_mode(result: Any, *, ax: Axes | None = None) -> Axes:
+    """Each mode's growth against its eigenvalue of Q - I, or against its number if it has none."""
+    growth = read(result, "growth", "jm.stability")
+    connectivity = getattr(result, "connectivity", None)
+    along, label = np.arange(len(growth)), "mode"
+    if connectivity is not None and np.ndim(connectivity) == 1:
+        values = np.asarray(connectivity)
+        along, label = (
+            values.real,
+            "connectivity eigenvalue" + " (real part)" * np.iscomplexobj(values),
+        )
+    ax = axes(ax)
+    ax.axhline(0, color="black", linewidth=0.5)
+    ax.scatter(
+        along,
+        growth,
+        c=np.where(growth > 0, RED, BLUE),
+        s=24 if len(growth) <= 100 else 4,
+        zorder=3,
+    )
+    ax.set(xlabel=label, ylabel="growth")
+    return ax

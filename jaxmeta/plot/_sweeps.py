@@ -1,0 +1,175 @@
+"""Pictures of sweeps."""
+
+import enum
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import BoundaryNorm, CenteredNorm, ListedColormap
+from matplotlib.patches import Patch
+
+from .._analysis.stability import Verdict
+from .._numerics.messages import one_of
+from ._common import (
+    BLUE,
+    ORANGE,
+    PURPLE,
+    RED,
+    SKY,
+    YELLOW,
+    axes,
+    cell_edges,
+    is_geometric,
+    legend_below,
+    plain,
+)
+
+_VERDICTS = {
+    Verdict.STABLE: ("stable", "#eef3f6"),
+    Verdict.NEUTRAL: ("neutral", SKY),
+    Verdict.UNSTABLE_ALONE: ("unstable on its own", BLUE),
+    Verdict.STATIONARY: ("dispersal-driven: stationary", RED),
+    Verdict.OSCILLATORY: ("dispersal-driven: oscillatory", ORANGE),
+    Verdict.FLIP: ("dispersal-driven: flip", PURPLE),
+    Verdict.UNSTABLE: ("unstable", YELLOW),
+    Verdict.FAILED: ("no result (see status)", "#999999"),
+}
+
+
+def stability_map(
+    dataset: xr.Dataset, x: str | None = None, y: str | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The verdict of a stability sweep over two swept names; over one, the leading growth too."""
+    return code_map(dataset, "verdict", _VERDICTS, "leading_growth", x, y, ax)
+
+
+def sweep_map(
+    dataset: xr.Dataset,
+    variable: str,
+    x: str | None = None,
+    y: str | None = None,
+    *,
+    ax: Axes | None = None,
+    centred: bool = False,
+) -> Axes:
+    """One variable of a sweep: a curve over one swept name, or colours over two.
+
+    With `centred`, colours part at zero, which suits growth rates and exponents.
+    """
+    one_of("variable", variable, map(str, dataset.data_vars))
+    values, names = _arranged(dataset[variable], x, y)
+    ax, label = axes(ax), plain(variable.replace("_", " "))
+    if len(names) == 1:
+        _curve(ax, values, names[0], label)
+        return ax
+    colours = colormaps["RdBu_r" if centred else "viridis"].with_extremes(bad="#999999")
+    # Minus infinity is a result (a superstable orbit), not a failure.
+    lowest = values.where(np.isfinite(values)).min()
+    drawn = _cells(
+        ax,
+        values.where(values != -np.inf, lowest),
+        names,
+        cmap=colours,
+        norm=CenteredNorm() if centred else None,
+    )
+    ax.figure.colorbar(drawn, ax=ax, label=label)
+    return ax
+
+
+def code_map(
+    dataset: xr.Dataset,
+    variable: str,
+    styles: Mapping[Any, tuple[str, str]],
+    height: str,
+    x: str | None,
+    y: str | None,
+    ax: Axes | None,
+) -> Axes:
+    """A variable of codes as labelled colours; over one name, as bands behind the `height` curve."""
+    if not isinstance(dataset, xr.Dataset) or variable not in dataset:
+        raise ValueError(f"this plot needs a sweep's dataset with the variable {variable!r}.")
+    codes, names = _arranged(dataset[variable], x, y)
+    ax = axes(ax)
+    order: list[enum.IntEnum] = sorted(styles)
+    colours = ListedColormap([styles[code][1] for code in order])
+    norm = BoundaryNorm([order[0] - 0.5, *(code + 0.5 for code in order)], len(order))
+    if len(names) == 2:
+        _cells(ax, codes, names, cmap=colours, norm=norm)
+    else:
+        along = codes[names[0]].values
+        edges = cell_edges(along, is_geometric(along))
+        across = ax.get_xaxis_transform()
+        ax.pcolormesh(
+            edges, [0, 1], codes.values[None], cmap=colours, norm=norm, transform=across, alpha=0.6
+        )
+        shown = _arranged(dataset[height], x, y)[0] if height in dataset else codes * np.nan
+        ax.ignore_existing_data_limits = True
+        _curve(ax, shown, names[0], height.replace("_", " "))
+        ax.axhline(0, color="black", linewidth=0.5)
+        ax.set_xlim(edges[0], edges[-1])
+    present = [
+        Patch(facecolor=c, edgecolor="#888888", label=text)
+        for code, (text, c) in styles.items()
+        if (codes == code).any()
+    ]
+    legend_below(ax, present, 2 if len(present) > 3 else 3)
+    return ax
+
+
+def _arranged(values: xr.DataArray, x: str | None, y: str | None) -> tuple[xr.DataArray, list[str]]:
+    """The variable sorted along the one or two names to draw, and those names."""
+    values = values.squeeze([d for d, n in values.sizes.items() if n == 1 and d not in (x, y)])
+    table = values.dims == ("point",)
+    known = (
+        [str(n) for n, c in values.coords.items() if c.ndim]
+        if table
+        else list(map(str, values.dims))
+    )
+    for name in (x, y):
+        if name is not None:
+            one_of("swept name", name, known)
+    spare = [name for name in known if name not in (x, y)]
+    names = [name or spare.pop(0) for name in (x, y) if name or spare]
+    if not names or (spare and not table):
+        raise ValueError(
+            f"a map shows one or two swept names, but {values.name!r} has {len(known)} "
+            f"({', '.join(known)}); choose a value of the others with .sel or .isel."
+        )
+    values = values.assign_coords({name: values[name] for name in names})
+    return (
+        values.sortby(names[0]) if table else values.sortby(names).transpose(*names[::-1])
+    ), names
+
+
+def _curve(ax: Axes, values: xr.DataArray, name: str, label: str) -> None:
+    along = values[name].values
+    ax.plot(along, values.values, color="black", marker="." if len(along) <= 40 else None)
+    ax.set(xlabel=plain(name), ylabel=label, xscale="log" if is_geometric(along) else "linear")
+
+
+def _cells(ax: Axes, values: xr.DataArray, names: list[str], **style: Any) -> Any:
+    across, up = (values[name].values for name in names)
+    logs = [is_geometric(across), is_geometric(up)]
+    scales = ["log" if log else "linear" for log in logs]
+    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), xscale=scales[0], yscale=scales[1])
+    if values.ndim == 1:
+        return ax.scatter(
+            across,
+            up,
+            c=values.values,
+            s=14,
+            edgecolors="#888888",
+            linewidths=0.2,
+            plotnonfinite=True,
+            **style,
+        )
+    return ax.pcolormesh(
+        cell_edges(across, logs[0]),
+        cell_edges(up, logs[1]),
+        values.values,
+        rasterized=True,
+        **style,
+    )

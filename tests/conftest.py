@@ -1,0 +1,42 @@
+import os
+import tempfile
+
+# The tests keep their compiled code to themselves; xdist's workers inherit the folder.
+if "JAXMETA_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="jaxmeta-tests-")
+    os.environ["JAXMETA_TEST_CACHE"] = _cache.name
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXMETA_TEST_CACHE"]
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["MPLBACKEND"] = "agg"
+
+import jax
+import pytest
+from hypothesis import HealthCheck, settings
+
+import jaxmeta  # noqa: F401
+
+jax.config.update("jax_compilation_cache_dir", os.environ["JAXMETA_TEST_CACHE"])
+jax.config.update("jax_numpy_rank_promotion", "raise")
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever JAX asks for a program to be compiled."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(duration)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

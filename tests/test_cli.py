@@ -1,0 +1,93 @@
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import jaxmeta as jm
+from jaxmeta._cli.main import main
+
+POOL = '[model]\ncatalogue = "disperser_pool"\n'
+STABILITY = '[analysis]\nkind = "stability"\n'
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_demo_says_what_it_found_and_spares_an_edited_study(tmp_path, capsys):
+    (tmp_path / "jaxmeta-demo.toml").write_text("mine")
+    assert main(["demo"]) == 0
+    said = capsys.readouterr().out
+    assert "dispersal-driven, oscillatory" in said
+    assert "Picture: jaxmeta-demo-2.png" in said
+    assert (tmp_path / "jaxmeta-demo.toml").read_text() == "mine"
+    assert plt.imread("jaxmeta-demo-2.png").std() > 0.1
+    with xr.open_dataset("jaxmeta-demo-2.nc") as found:
+        driven = found.T_h[found.dispersal_driven.any("m_Q")]
+        np.testing.assert_allclose([driven.min(), driven.max()], [0.178993, 0.181236], atol=3e-5)
+
+
+def test_models_lists_and_describes(capsys):
+    assert main(["models"]) == main(["models", "mutualism"]) == 0
+    said = capsys.readouterr().out
+    assert all(name in said for name in jm.catalogue.__all__)
+    assert "a1=1.6" in said
+
+
+def test_a_python_model_is_simulated_over_axes(tmp_path):
+    (tmp_path / "mine.py").write_text(
+        "import jaxmeta as jm\n"
+        "model = jm.Model(['n'], jm.Map(lambda x, p: p.r * x.n * (1 - x.n)), jm.Emigration(0.5), params={'r': 1})"
+    )
+    study = """title = 'Costs $5 or $\\bad{'
+[model]
+python = "mine.py:model"
+[space]
+kind = "ring"
+patches = 2
+[analysis]
+kind = "simulate"
+x0 = [0.4]
+duration = 400
+[axes]
+r = [2.5, 3.2]
+seed = { from = 0, to = 1 }
+patches = [2, 3]
+[output]
+results = "out/table.csv"
+"""
+    (tmp_path / "study.toml").write_bytes(study.replace("\n", "\r\n").encode("utf-16"))
+    assert main(["run", "study.toml"]) == 0
+    table = pd.read_csv("out/table.csv")
+    np.testing.assert_allclose(
+        table.amplitude_n, np.repeat([0, np.sqrt(0.2 * 4.2) / 3.2], 4), atol=1e-9
+    )
+    assert (tmp_path / "study.png").exists()
+
+
+@pytest.mark.parametrize(
+    ("study", "message"),
+    [
+        (POOL + STABILITY + "[axis]\n", "Did you mean 'axes'"),
+        (POOL + STABILITY + "gues = [1]\n", "Did you mean 'guess'"),
+        (POOL + STABILITY + "[axes]\nTh = [1]\n", "Did you mean 'T_h'"),
+        (POOL + STABILITY + "[axes]\nT_h = {from = 0.1, to = 0.2}\n", "lacks the key 'count'"),
+        (
+            POOL + "params = {m_Q = -1}\n" + STABILITY + "[axes]\nr = [1, 2]\n",
+            "rate of 'pool' is -1",
+        ),
+        (POOL + STABILITY + '[space]\nkind = "chian"\n', "Did you mean 'chain'"),
+        (POOL + STABILITY + '[output]\nresults = "study.toml"\n', "ends in .csv"),
+        (POOL, "lacks the key 'analysis'"),
+        ('[model]\ncatalogue = "pool"\n' + STABILITY, "disperser_pool"),
+        ("format = 9\n" + POOL, "upgrade"),
+        ("[model", "not TOML"),
+    ],
+)
+def test_a_bad_study_is_explained(study, message, tmp_path, capsys):
+    (tmp_path / "study.toml").write_text(study)
+    assert main(["run", "study.toml"]) == 2
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["study.toml"]
