@@ -39,7 +39,8 @@ def test_models_lists_and_describes(capsys):
 def test_a_python_model_is_simulated_over_axes(tmp_path):
     (tmp_path / "mine.py").write_text(
         "import jaxmeta as jm\n"
-        "model = jm.Model(['n'], jm.Map(lambda x, p: p.r * x.n * (1 - x.n)), jm.Emigration(0.5), params={'r': 1})"
+        "local = jm.Map(lambda x, p: p.r * x.n * (1 - x.n))\n"
+        "model = jm.Model(['n'], local, jm.Emigration(0.5), params={'r': 1})"
     )
     study = """title = 'Costs $5 or $\\bad{'
 [model]

@@ -157,11 +157,12 @@ def test_a_heteroclinic_cycle_stays_positive_without_creating_mass():
         ("a", "b", "c"), jm.Flow(lambda x, p: [u * r for u, r in zip(x, rates(*x), strict=True)])
     )
     times, x0 = np.linspace(0, 3000, 301), np.array([0.6, 0.6, 0.1])
-    in_logs = scipy_run(lambda t, y: rates(*np.exp(y)), np.log(x0), times)
-    found = jm.simulate(model, x0, times).densities[:, :, 0]
+    in_logs = scipy_run(lambda t, y: rates(*np.exp(y)), np.log(x0), times, max_step=5)
+    # The time of a rare species' return is right only if atol is below its lowest density.
+    found = jm.simulate(model, x0, times, atol=1e-200).densities[:, :, 0]
     assert 0 < found.min() < 1e-50
-    np.testing.assert_allclose(found, np.exp(in_logs), atol=0.02)
-    for rtol, atol in [(1e-3, 1e-6), (1e-6, 1e-9)]:
+    np.testing.assert_allclose(found, np.exp(in_logs), atol=1e-3)
+    for rtol, atol in [(1e-3, 1e-6), (1e-6, 1e-9), (None, None)]:
         loose = jm.simulate(model, x0, times, rtol=rtol, atol=atol).densities
         assert 0 <= loose.min() < loose.max() < 1.01
 

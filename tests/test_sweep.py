@@ -164,7 +164,10 @@ print(sum("cache_hits" in e for e in events), found.densities.dtype)
 
 def test_the_users_own_settings_are_kept():
     mine = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=5"
-    script = "import jaxmeta, os, sys; print('jax' in sys.modules, os.environ['XLA_FLAGS'], os.environ['JAX_ENABLE_X64'])"
+    script = (
+        "import jaxmeta, os, sys\n"
+        "print('jax' in sys.modules, os.environ['XLA_FLAGS'], os.environ['JAX_ENABLE_X64'])"
+    )
     assert run_python("-c", script, XLA_FLAGS=mine, JAX_ENABLE_X64="0").stdout.split() == [
         "False",
         mine,
@@ -179,7 +182,7 @@ def test_export_keeps_numbers_and_text(tmp_path):
         {"r": [1, 2], "m": [5, 6, 7]},
     )
     jm.export(found, tmp_path / "a.csv")
-    table = pd.read_csv(tmp_path / "a.csv", float_precision="round_trip")
+    table = pd.read_csv(tmp_path / "a.csv", converters={"b": float})
     assert table["'=SUM(A1)_imag_1"].tolist() == table["r"].tolist() == [1, 1, 1, 2, 2, 2]
     np.testing.assert_array_equal(table["b"], found["b"].values.ravel())
     plain = found.rename({"=SUM(A1)": "z", "=SUM(A1)_0": "part"})

@@ -8,7 +8,7 @@ from jax import Array, lax
 from .._model.model import Model
 from .._model.modes import advance_flat
 from .._model.system import residual
-from .._numerics.newton import Residual, differentiable_root, newton
+from .._numerics.newton import Residual, differentiable_root, newton, value_and_jacobian
 from .._numerics.status import Status, first_failure
 
 
@@ -42,10 +42,14 @@ def find_equilibrium(model: Model, guess: Array) -> tuple[Array, Array]:
         nothing = jnp.where(tried == 1, 16 * eps, eps**0.6) * jnp.where(
             scale > 0, scale, abs(x).max()
         )
+        # A density too small to move any equation is zero, whatever the species' units.
+        effect = abs(value_and_jacobian(function, x.ravel())[1] * x.ravel()[None])
+        lost = (effect <= 64 * eps * effect.sum(1, keepdims=True)).all(0) & (effect > 0).any(0)
+        gone = (x <= nothing) | lost.reshape(by_species)
         status = first_failure(
             (~found, Status.NO_EQUILIBRIUM),
             ((x < -nothing).any(), Status.NEGATIVE_DENSITY),
-            (((x <= nothing).all(1) & (scale[:, 0] > 0)).any(), Status.EXTINCT),
+            ((gone.all(1) & (scale[:, 0] > 0)).any(), Status.EXTINCT),
         )
         return jnp.where((x < 0) & (x >= -nothing), 0, x).ravel(), status
 

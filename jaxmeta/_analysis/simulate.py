@@ -13,7 +13,7 @@ from .._model.states import in_every_patch, start_of, without_padding
 from .._model.system import advance, has_bad_rate
 from .._numerics import checks
 from .._numerics.integrate import Integrator, integrator
-from .._numerics.results import Result, reported, variable
+from .._numerics.results import Result, aside, reported, variable
 from .._numerics.status import Status, first_failure, passed_on
 from .._space.base import Space, replaced
 from .orbit import follow, runs_of
@@ -31,9 +31,9 @@ class Simulation(Result):
 
     densities: Array = variable("time", "species", "patch")
     steps: Array = variable()
-    times: Array
-    species: tuple[str, ...] = eqx.field(static=True)
-    _space: Space
+    times: Array = aside()
+    species: tuple[str, ...] = aside(static=True)
+    _space: Space = aside()
 
     def _coordinates(self) -> dict[str, Any]:
         return {"time": self.times, "species": self.species}

@@ -21,7 +21,7 @@ from .._model.states import guess_of, in_every_patch, without_padding
 from .._model.system import has_bad_rate
 from .._numerics import checks
 from .._numerics.eigen import eigenvector, entry_at, first_largest
-from .._numerics.results import Result, blanked, note, reported, variable
+from .._numerics.results import Result, aside, blanked, note, reported, variable
 from .._numerics.status import Status, first_failure, passed_on
 from .._space.base import Space, replaced
 from .equilibrium import find_equilibrium, require_steady
@@ -83,9 +83,9 @@ class Stability(Result):
     verdict: Array = variable(codes=Verdict)
     method: str = note()
     reason: str = note()
-    species: tuple[str, ...] = eqx.field(static=True)
+    species: tuple[str, ...] = aside(static=True)
     # The leading mode's matrix, its eigenvalue, and the space unless the matrix covers it.
-    _leading: tuple[Array, Array, Space | None] | None
+    _leading: tuple[Array, Array, Space | None] | None = aside()
 
     @property
     def shape(self) -> Array:

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._numerics import checks
-from .._numerics.results import Result, blanked, reported, variable
+from .._numerics.results import Result, aside, blanked, reported, variable
 from .simulate import Simulation
 
 
@@ -32,7 +31,7 @@ class Summary(Result):
     amplitude: Array = variable("species")
     spatial_variance: Array = variable("species")
     synchrony: Array = variable("species")
-    species: tuple[str, ...] = eqx.field(static=True)
+    species: tuple[str, ...] = aside(static=True)
 
     def _coordinates(self) -> dict[str, Any]:
         return {"species": self.species}
@@ -42,7 +41,7 @@ class ModeShares(Result):
     """`shares` (species, mode): each mode's part of the departure from an even population."""
 
     shares: Array = variable("species", "mode")
-    species: tuple[str, ...] = eqx.field(static=True)
+    species: tuple[str, ...] = aside(static=True)
 
     def _coordinates(self) -> dict[str, Any]:
         return {"species": self.species}

@@ -100,7 +100,11 @@ def for_each_species(values: Any, species: Sequence[str], origin: str) -> list[A
     elif values is None:
         values = []
     elif not isinstance(values, Sequence):
-        values = list(values) if jnp.ndim(values) else [values]
+        values = (
+            list(values)
+            if jnp.ndim(values) and len(species) > 1
+            else [jnp.squeeze(values) if jnp.ndim(values) else values]
+        )
     if len(values) != len(species):
         raise ValueError(
             f"{origin} {len(values)} value{'s' * (len(values) != 1)}, but the model has "

@@ -107,7 +107,7 @@ def guess_of(model: Model, guess: Any) -> Any:
         return start_of(model, model.guess, name="guess")
     x = _own_guess(model)
     # An equilibrium formula may go negative where species cannot coexist: that is a status.
-    usable = not checks.traced(x) and bool(np.all(np.isfinite(x) & (np.asarray(x) >= 0)))
+    usable = checks.traced(x) or bool(np.all(np.isfinite(x) & (np.asarray(x) >= 0)))
     return start_of(model, x, name="the equilibrium") if usable else x
 
 

@@ -42,7 +42,7 @@ def march(
             (t1, piece.y1, piece.slope1, stepping.stiffness(s.score, limited, h, end - t1)),
             (s.t, s.y, s.slope, s.score),
         )
-        stalled = (t < end) & ((~keep & stepping.has_stalled(t, next_h, span)) | (t + next_h == t))
+        stalled = (t < end) & stepping.has_stalled(t, t1, next_h, keep, span)
         status = first_failure((stalled, Status.DIVERGED), (stepping.is_stiff(score), Status.STIFF))
         latest = (h, *piece[:3]) if inside else ()
         return _March(t, next_h, y, slope, score, s.steps + 1, status, latest)

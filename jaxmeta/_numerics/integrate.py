@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 from jax import Array
 
 from . import checks
@@ -108,7 +109,13 @@ def integrate(
 def _diffeqsolve(
     field: Field, y0: Array, times: Array, args: Any, accuracy: Accuracy, how: Integrator
 ) -> Path:
-    controller: Any = Controller(accuracy, times[-1] - times[0])
+    controller: Any = Controller(
+        rtol=how.rtol,
+        atol=how.atol,
+        norm=optx.rms_norm,
+        accuracy=accuracy,
+        span=times[-1] - times[0],
+    )
     if how.solver is not None and len(times) > 2:
         # Implicit solvers take long steps and interpolate them coarsely.
         controller = diffrax.ClipStepSizeController(

@@ -5,7 +5,7 @@ import contextvars
 import dataclasses
 import enum
 from collections.abc import Iterator
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,7 +28,11 @@ def note() -> Any:
     return eqx.field(static=True, metadata={"note": True})
 
 
-@dataclass_transform(field_specifiers=(variable, note, eqx.field))
+def aside(*, static: bool = False) -> Any:
+    """Declare a field that a sweep does not keep."""
+    return eqx.field(static=static)
+
+
 class Result(eqx.Module):
     """The outcome of an analysis. `status` is a `Status` code, 0 for success."""
 

@@ -5,9 +5,8 @@ from typing import Any, ClassVar
 
 import diffrax
 import jax.numpy as jnp
-import optimistix as optx
 from diffrax import RESULTS
-from jax import Array, lax
+from jax import Array
 
 from . import stepping
 
@@ -59,21 +58,12 @@ class Explicit(diffrax.AbstractAdaptiveSolver):
 class Controller(diffrax.AbstractAdaptiveStepSizeController):
     """Error control that keeps densities from straying below zero."""
 
+    # An implicit solver reads these three for its Newton iteration.
+    rtol: Any
+    atol: Any
+    norm: Callable[[Any], Any]
     accuracy: stepping.Accuracy
     span: Array
-
-    # An implicit solver reads these three for its Newton iteration.
-    @property
-    def rtol(self) -> Any:  # type: ignore[override]
-        return self.accuracy.rtol
-
-    @property
-    def atol(self) -> Any:  # type: ignore[override]
-        return self.accuracy.atol
-
-    @property
-    def norm(self) -> Callable[[Any], Any]:  # type: ignore[override]
-        return optx.rms_norm
 
     def wrap(self, direction: Any) -> "Controller":
         return self
@@ -105,7 +95,6 @@ class Controller(diffrax.AbstractAdaptiveStepSizeController):
     ) -> Any:
         keep, h = stepping.judge(y0, y1_candidate, y_error, t1 - t0, self.accuracy, error_order)
         start = jnp.where(keep, t1, t0)
-        stalled = ~keep & stepping.has_stalled(lax.stop_gradient(start), h, self.span)
-        stalled |= start + h == start
+        stalled = stepping.has_stalled(start, t1, h, keep, self.span)
         result = RESULTS.where(stalled, RESULTS.dt_min_reached, RESULTS.successful)
         return keep, start, start + h, False, None, result

@@ -120,6 +120,10 @@ def first_step(y: Array, slope: Array, span: Array, accuracy: Accuracy) -> Array
     return lax.stop_gradient(jnp.minimum(jnp.minimum(guess, 1e-3 * span), accuracy.max_step))
 
 
-def has_stalled(t: Array, h: Array, span: Array) -> Array:
-    """Whether steps no longer move time on: the solution is blowing up, or is NaN."""
-    return h < jnp.finfo(h.dtype).eps * (abs(t) + 1e-12 * span)
+def has_stalled(t: Array, tried: Array, h: Array, keep: Array, span: Array) -> Array:
+    """Whether the next step, from `t`, rounds to nothing or to one just refused.
+
+    The solution is then blowing up, or is NaN.
+    """
+    negligible = h < 1e-12 * jnp.finfo(h.dtype).eps * span
+    return (t + h == t) | (~keep & (negligible | (t + h >= tried)))

@@ -64,7 +64,7 @@ class Space(eqx.Module):
     def _power(self, u: Array) -> Array:
         """The squared amplitude of each mode in a pattern, for modes of unit length."""
         shapes = jax.vmap(self.mode_shape)(jnp.arange(self.patches))
-        shapes = shapes * self._sizes().astype(shapes.dtype)
+        shapes = shapes * self._sizes().astype(shapes.dtype)[None]
         lengths = (abs(shapes) ** 2).sum(1)
         return abs(shapes.conj() @ u.astype(shapes.dtype)) ** 2 / jnp.where(lengths > 0, lengths, 1)
 
