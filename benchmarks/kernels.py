@@ -10,6 +10,7 @@ import optimistix as optx
 import stability
 from harness import Baseline, race
 
+import jaxmeta as jm
 from jaxmeta._analysis import equilibrium
 from jaxmeta._numerics import integrate, lanes
 from jaxmeta._sweep import program
@@ -42,7 +43,7 @@ def flat_equilibria(find):
         return find(m, jnp.array([3.0, 1.5, 4.0]))[0]
 
     over = stability.pool_axes(256)
-    return stability.jm.sweep(analysis, stability.POOL, over, progress=False)["value"].values
+    return jm.sweep(analysis, stability.POOL, over, progress=False)["value"].values
 
 
 def with_optimistix(model, guess):
@@ -52,15 +53,32 @@ def with_optimistix(model, guess):
     return optx.root_find(equations, optx.Newton(1e-10, 1e-10), guess, throw=False).value
 
 
-def measure():
-    def flows():
-        return ode.with_jaxmeta(16, 2048)
+def summaries(patches):
+    model, x0 = jm.catalogue.rosenzweig_macarthur(jm.ring(patches)), ode.start(patches)
 
-    baselines = [
-        Baseline("diffeqsolve's loop", patched(flows, integrate, "in_sweep", lambda: False), 1.5),
-        Baseline("member axis first", under_plain_vmap(flows)),
-    ]
-    yield from race("Kernels, ODE", flows, baselines, 1e-6, ode.typical_difference)
+    def analysis(m):
+        run = jm.simulate(m, x0, np.linspace(0, ode.END, 201), rtol=ode.RTOL, atol=ode.ATOL)
+        return jm.summarise(run).amplitude
+
+    return jm.sweep(analysis, model, ode.axes(ode.SIZES[patches]), progress=False)["value"].values
+
+
+def measure():
+    for name, flows in {
+        "ring of 2, 201 outputs": lambda: summaries(2),
+        "ring of 2": lambda: ode.with_jaxmeta(2, 8192),
+        "ring of 16": lambda: ode.with_jaxmeta(16, 2048),
+    }.items():
+        baselines = [
+            Baseline(
+                "diffeqsolve's loop",
+                patched(flows, integrate, "in_sweep", lambda: False),
+                1.5,
+                repeats=3,
+            ),
+            Baseline("vmap in place of lanes", under_plain_vmap(flows), repeats=3),
+        ]
+        yield from race(f"Kernels, {name}", flows, baselines, 1e-6, ode.typical_difference)
     yield from race(
         "Kernels, equilibrium",
         lambda: flat_equilibria(lambda m, x: equilibrium.find_equilibrium(m, x)[0]),

@@ -13,6 +13,7 @@ from jax import Array
 
 from . import checks
 from .forward import march
+from .fusion import apart
 from .messages import one_of
 from .results import in_sweep
 from .solvers import Controller, Explicit
@@ -95,7 +96,7 @@ def integrate(
 
     def forward(arrays: Any) -> Path:
         y0, times, args, accuracy, _ = eqx.combine(arrays, rest)
-        return march(jax.jit(lambda t, y: field(t, y, args)), y0, times, accuracy)
+        return march(apart(lambda t, y: field(t, y, args)), y0, times, accuracy)
 
     if how.derivatives == "forward":
         either: Any = jax.custom_jvp(forward)

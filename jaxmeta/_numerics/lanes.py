@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
+from .fusion import as_call, is_apart
 from .programs import CALLS, needed_equations, opened, scan_layout
 
 _ELEMENTWISE = frozenset(
@@ -36,8 +37,9 @@ class Lanes:
     A value either varies by member, and then has a last axis of length `width`, or is shared.
     """
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, on_cpu: bool = True) -> None:
+        self.width, self.on_cpu = width, on_cpu
+        self._calls: dict[tuple[Any, Flags], Any] = {}
         self._known: dict[tuple[Any, Flags], Flags] = {}
 
     def varying_outputs(self, program: Any, varies: Sequence[bool]) -> Flags:
@@ -133,6 +135,11 @@ class Lanes:
 
         if not any(varies):
             return bind(*inputs)
+        if self.on_cpu and is_apart(equation):
+            key = (params["jaxpr"], varies)
+            if key not in self._calls:
+                self._calls[key] = as_call(lambda *v: self.run(key[0], v, varies), inputs)
+            return self._calls[key](*inputs)
         if name in CALLS:
             return self.run(params[CALLS[name]], inputs, varies)
         if name == "while":
@@ -182,7 +189,7 @@ class Lanes:
             operands = inputs[first:second] + state
             after = self.run(params["body_jaxpr"], operands, varies[first:second] + carry, carry)
             active = going(state)
-            if jnp.ndim(active) == 0:
+            if jnp.size(active) == 1:
                 return after
             return [
                 lax.select(_stretched(active, True, new.shape), new, old)

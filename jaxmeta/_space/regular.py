@@ -1,5 +1,6 @@
 """Regular spaces: `jump` is a stencil, and the modes are cosines and waves."""
 
+import functools
 import math
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
@@ -11,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics import checks
+from .._numerics.fusion import apart
 from .._numerics.messages import one_of
 from .base import Space, replaced
 
@@ -55,12 +57,9 @@ class Regular(Space):
         else:
             grid, neighbours = u.reshape(self.shape), []
             for axis, n in enumerate(self.shape):
-                first, last = (lax.slice_in_dim(grid, i, i + 1, axis=axis) for i in (0, n - 1))
-                before, after = (last, first) if self.periodic else (first, last)
-                neighbours += [
-                    jnp.concatenate([before, lax.slice_in_dim(grid, 0, n - 1, axis=axis)], axis),
-                    jnp.concatenate([lax.slice_in_dim(grid, 1, n, axis=axis), after], axis),
-                ]
+                widen = functools.partial(_with_margins, axis=axis, periodic=self.periodic)
+                wide = (apart(widen) if n > 2 else widen)(grid)
+                neighbours += [lax.slice_in_dim(wide, i, i + n, axis=axis) for i in (0, 2)]
         return (sum(neighbours[1:], neighbours[0]) * (1 / len(neighbours))).reshape(u.shape)
 
     def _leaving(self) -> Array:
@@ -149,6 +148,12 @@ class Complete(Regular):
 
     def __repr__(self) -> str:
         return self._described("complete")
+
+
+def _with_margins(grid: Array, axis: int, periodic: bool) -> Array:
+    """The grid, and beyond each end the patch that counts as the neighbour there."""
+    first, last = (lax.index_in_dim(grid, i, axis) for i in (0, -1))
+    return jnp.concatenate([last, grid, first] if periodic else [first, grid, last], axis)
 
 
 def _staying(stay: Any) -> Array | None:

@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._numerics.fusion import is_apart
 from .._numerics.programs import every_equation
 from .program import Program
 
-# On a CPU the arrays of one group should stay in the first-level cache.
-_CACHED_VALUES = 256
+# On a CPU the arrays of one group should stay in the nearest caches.
+_CACHED_VALUES = 512
 _WIDEST_ON_CPU = 64
+# A patch axis this long fills the vector lanes by itself, and then no member waits for another.
+_LONG_AXIS = 10
 _BLOCK_BYTES = 2**20
 _MOST_GROUPS = 128
 _LAPACK = frozenset(
@@ -57,6 +60,9 @@ def choose_layout(
         _power_of_two(members / (2 * threads * len(devices))),
         _power_of_two(2**22 / max(1, *sizes)),
     )
+    stepped = [v.aval.shape for e in equations if is_apart(e) for v in e.outvars]  # type: ignore[attr-defined]
+    if any(shape and shape[-1] >= _LONG_AXIS for shape in stepped):
+        width = 1
     factored: list[Any] = [e.invars[0].aval for e in equations if e.primitive.name in _LAPACK]
     if factored:
         # LAPACK gains nothing from a batch, and jaxlib can deadlock if two threads give it one.

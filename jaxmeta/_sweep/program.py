@@ -86,7 +86,9 @@ class Program:
             if not uneven:
                 self.outputs.labels[dim] = np.asarray(values)
 
-    def block_function(self, width: int, groups: int) -> tuple[Callable[..., Any], list[Any]]:
+    def block_function(
+        self, width: int, groups: int, on_cpu: bool
+    ) -> tuple[Callable[..., Any], list[Any]]:
         """A function of (constants, columns, count), and the shapes of its columns.
 
         It runs the first `count` of `groups` groups of `width` members. The count is not part of
@@ -95,12 +97,9 @@ class Program:
         jaxpr, variables = self.jaxpr, self.outputs.variables
 
         def group(constants: Any, columns: list[Any]) -> list[Any]:
-            if width == 1:
-                values = jax.core.eval_jaxpr(jaxpr, constants, *(c[0] for c in columns))
-                return [jnp.asarray(v)[None] for v in values[: len(variables)]]
             inputs = [jnp.moveaxis(c, 0, -1) for c in columns]
             varies, widen = (True,) * len(inputs), (True,) * len(jaxpr.outvars)
-            values = Lanes(width).run(jaxpr, inputs, varies, widen, constants)
+            values = Lanes(width, on_cpu).run(jaxpr, inputs, varies, widen, constants)
             return [jnp.moveaxis(v, -1, 0) for v in values[: len(variables)]]
 
         def sweep_block(constants: Any, columns: list[Any], count: Any) -> list[Any]:
@@ -127,7 +126,7 @@ class Program:
         """`block_function`, compiled for one device."""
 
         def build() -> Any:
-            function, columns = self.block_function(width, groups)
+            function, columns = self.block_function(width, groups, device.platform == "cpu")
             here = jax.sharding.SingleDeviceSharding(device)
             shapes = jax.tree.map(
                 lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=here),
