@@ -7,7 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-NAMES = ["ode", "stability", "kernels"]
+NAMES = ["ode", "stability", "lyapunov", "kernels"]
 
 
 def verdict(met):

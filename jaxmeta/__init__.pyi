@@ -1,12 +1,21 @@
 from . import catalogue as catalogue
 from . import plot as plot
+from ._analysis.attractor import Attractor as Attractor
+from ._analysis.attractor import Motion as Motion
+from ._analysis.attractor import attractor as attractor
+from ._analysis.floquet import Floquet as Floquet
+from ._analysis.floquet import floquet as floquet
+from ._analysis.lyapunov import Lyapunov as Lyapunov
+from ._analysis.lyapunov import lyapunov as lyapunov
 from ._analysis.simulate import Simulation as Simulation
 from ._analysis.simulate import simulate as simulate
 from ._analysis.stability import Stability as Stability
-from ._analysis.stability import Verdict as Verdict
 from ._analysis.stability import stability as stability
 from ._analysis.summaries import mode_shares as mode_shares
 from ._analysis.summaries import summarise as summarise
+from ._analysis.synchrony import Synchrony as Synchrony
+from ._analysis.synchrony import synchrony as synchrony
+from ._analysis.verdicts import Verdict as Verdict
 from ._files.export import export as export
 from ._model.local import Flow as Flow
 from ._model.local import Map as Map
@@ -18,6 +27,7 @@ from ._model.responses import hill as hill
 from ._model.responses import power as power
 from ._model.rules import per_patch as per_patch
 from ._model.states import perturb as perturb
+from ._model.states import random_start as random_start
 from ._numerics.messages import JaxmetaWarning as JaxmetaWarning
 from ._numerics.status import Status as Status
 from ._space.base import Space as Space
@@ -26,4 +36,5 @@ from ._space.regular import chain as chain
 from ._space.regular import complete as complete
 from ._space.regular import lattice as lattice
 from ._space.regular import ring as ring
+from ._sweep.shares import attractor_shares as attractor_shares
 from ._sweep.sweep import sweep as sweep

@@ -1,7 +1,7 @@
 """Run every example in the README and the docs: each page in a fresh process and folder.
 
 A block with title="name" is written to that file. Other Python blocks run in order, and each
-"#> text" comment must be in what its block prints. In shell blocks the jaxmeta commands run.
+"# prints text" comment must be in what its block prints. In shell blocks the jaxmeta commands run.
 """
 
 import concurrent.futures
@@ -26,7 +26,7 @@ def program_of(page):
         if title:
             lines.append(f" write({title!r}, {code!r})")
         elif language == "python":
-            lines.append(f" with printing({re.findall(r'#> (.*)', code)!r}):")
+            lines.append(f" with printing({re.findall(r'# prints (.*)', code)!r}):")
             lines.append(f"  exec(compile({code!r}, {page.name!r}, 'exec'))")
         elif language == "sh":
             lines += [

@@ -122,3 +122,15 @@ def run_python(*arguments, folder=None, check=True, **environment):
     )
     assert not check or done.returncode == 0, done.stderr
     return done
+
+
+def monodromy(field, x, period):
+    """The derivative of the state after one period, from SciPy on the variational equations."""
+
+    def both(t, y):
+        state, matrix = y[0].reshape(x.shape), y[1:]
+        return np.vstack(
+            [np.ravel(field(t, state)), jacobian(lambda v: field(t, v), state) @ matrix]
+        )
+
+    return scipy_run(both, np.vstack([x.ravel(), np.eye(x.size)]), [0, period])[-1, 1:]

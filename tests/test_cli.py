@@ -92,3 +92,25 @@ def test_a_bad_study_is_explained(study, message, tmp_path, capsys):
     assert main(["run", "study.toml"]) == 2
     assert message in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["study.toml"]
+
+
+@pytest.mark.parametrize(
+    ("analysis", "axes", "said"),
+    [
+        ('"floquet"', "r1 = [1.5, 2.2]", "2  stable"),
+        ('"lyapunov"\nduration = 500', "", "exponents from -0.693147"),
+        ('"synchrony"\nduration = 500', "r1 = [1.5, 1.75]", "from -0.693147 to -0.287682"),
+        ('"attractor"\nduration = 500', "r1 = [1.5, 2.2]", "1  periodic (r1 2.2 to 2.2)"),
+        ('"simulate"\nduration = 50\norbits = true', "r1 = [1.5, 2.2]", "densities from"),
+    ],
+)
+def test_cycles_and_chaos_in_studies(analysis, axes, said, tmp_path, capsys):
+    model = (
+        'catalogue = "hierarchical_ricker"\nparams = {r1 = 1.5, r2 = 2.5, mubar = 0, alpha = 0.5}'
+    )
+    (tmp_path / "s.toml").write_text(
+        f"[model]\n{model}\n[analysis]\nkind = {analysis}\n[axes]\n{axes}"
+    )
+    assert main(["run", "s.toml"]) == 0
+    assert said in capsys.readouterr().out
+    assert (tmp_path / "s.png").exists()

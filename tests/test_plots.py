@@ -45,3 +45,20 @@ def test_runs_and_modes_are_drawn_from_their_numbers(ax):
     )
     drawn = jm.plot.growth_by_mode(jm.stability(model, [1]), ax=ax).collections[-1].get_offsets()
     np.testing.assert_allclose(drawn, [[0, -1], [-2, -1.2]])
+
+
+def test_an_orbit_diagram_shows_a_flow_by_its_turning_points(ax):
+    times = np.linspace(0, 40, 400)
+    waves = (2 + np.array([[0.0], [1.0]]) * np.sin(times))[:, :, None, None]
+    dataset = xr.Dataset(
+        {"densities": (("r", "time", "species", "patch"), waves), "status": ("r", [0, 0])},
+        {"r": [5, 6], "time": times, "species": ["n"]},
+        {"dynamics": "flow"},
+    )
+    points = jm.plot.orbit_diagram(dataset, ax=ax).lines[0].get_xydata().round(4)
+    assert set(map(tuple, points)) == {(5, 2), (6, 1), (6, 3)}
+    member = dataset.sel(r=6)
+    drawn = jm.plot.above_equilibrium(member, [2], ax=ax).collections[0].get_array()
+    np.testing.assert_array_equal(drawn[0], np.sin(times) > 0)
+    with pytest.raises(ValueError, match="no patch 1"):
+        jm.plot.phase_portrait(member, ax=ax)

@@ -17,6 +17,17 @@ def generations(name: str, value: Any, least: int = 0) -> int:
     return checks.whole(f"{name} (a map counts generations)", value, least)
 
 
+def stride_of(model: Model, period: Any, analysis: str) -> Any:
+    """How often a map or a forced flow may repeat itself; None for a flow that is not forced."""
+    if not model._is_forced:
+        return 1 if model._is_map else None
+    if period is None:
+        raise ValueError(f"the model is forced, so {analysis} needs the forcing's period=.")
+    if model._is_map:
+        return generations("period", period, 1)
+    return checks.number("period", period, 0, above=True).astype(model.dtype)
+
+
 def iterate(step: Field, y: Array, start: Any, count: Any, args: Any) -> Array:
     """Apply a map `count` times, the first at time `start`."""
     return lax.fori_loop(0, count, lambda i, y: step(start + jnp.asarray(i, y.dtype), y, args), y)

@@ -13,7 +13,7 @@ from .._model.states import in_every_patch, start_of, without_padding
 from .._model.system import advance, has_bad_rate
 from .._numerics import checks
 from .._numerics.integrate import Integrator, integrator
-from .._numerics.results import Result, aside, reported, variable
+from .._numerics.results import Result, aside, note, reported, variable
 from .._numerics.status import Status, first_failure, passed_on
 from .._space.base import Space, replaced
 from .orbit import follow, runs_of
@@ -25,12 +25,14 @@ class Simulation(Result):
     Attributes:
         densities: (time, species, patch); NaN from the moment of a numerical failure.
         steps: The solver's steps, rejected ones included, or a map's generations.
+        dynamics: "flow" or "map".
         times: The times asked for.
         species: The names along the species axis.
     """
 
     densities: Array = variable("time", "species", "patch")
     steps: Array = variable()
+    dynamics: str = note()
     times: Array = aside()
     species: tuple[str, ...] = aside(static=True)
     _space: Space = aside()
@@ -112,4 +114,5 @@ def _simulate(model: Model, x0: Array, times: Array, how: Integrator, runs: Any)
         (negative, Status.NEGATIVE_DENSITY),
     )
     states = without_padding(model, states)
-    return Simulation(status, states, steps, times, model.species, model._spaces[0])
+    dynamics = "map" if model._is_map else "flow"
+    return Simulation(status, states, steps, dynamics, times, model.species, model._spaces[0])

@@ -1,19 +1,13 @@
-"""The analyses that a study can name. A function's arguments are the keys of [analysis]."""
+"""What a study runs on each member, and how it reports the outcome."""
 
 import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-import jaxmeta as jm
-
-from .._model.states import guess_of
-from .._numerics import checks
 from ..plot._common import plain
-from . import tables
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +19,7 @@ class Analysis:
     # The variables that the picture and the findings need; the first is the headline.
     drawn: tuple[str, ...]
     keep: tuple[str, ...] | None = None
+    drawn_axes: int = 2
 
     def findings(self, dataset: xr.Dataset) -> Iterator[str]:
         """A few lines on what was found."""
@@ -39,9 +34,9 @@ class Analysis:
             yield f"{self.drawn[0].replace('_', ' ')} from {low:.6g} to {high:.6g}"
 
     def draw(self, dataset: xr.Dataset, figure: Figure, title: str) -> None:
-        """Draw over the first two axes, at the last value of any others."""
+        """Draw over the first axes, at the last value of any others."""
         dataset = dataset.squeeze([dim for dim, n in dataset["status"].sizes.items() if n == 1])
-        others = dataset["status"].dims[2:]
+        others = dataset["status"].dims[self.drawn_axes :]
         shown = dataset.isel(dict.fromkeys(others, -1))
         self.picture(shown, figure)
         fixed = ", ".join(f"{dim} = {shown[dim].item():g}" for dim in others if dim in shown.coords)
@@ -55,71 +50,3 @@ def _ranges(chosen: xr.DataArray) -> str:
         if len(values) < chosen.sizes[dim]:
             spans.append(f"{dim} {values.min():.5g} to {values.max():.5g}")
     return f" ({', '.join(spans)})" if spans else ""
-
-
-def _start(model: Any, x0: Any, size: Any, seed: Any) -> Any:
-    return jm.perturb(model, guess_of(model, None) if x0 is None else x0, size, seed=seed)
-
-
-def _stability(swept: bool, guess: Any = None, connectivity: Any = None) -> Analysis:
-    connectivity = tables.values("analysis.connectivity", connectivity)
-
-    def function(model: Any) -> Any:
-        return jm.stability(model, guess, connectivity=connectivity)
-
-    if not swept:
-        return Analysis(
-            function, lambda d, f: jm.plot.growth_by_mode(d, ax=f.subplots()), ("verdict", "growth")
-        )
-    keep = ("equilibrium", "leading_mode", "frequency", "stable", "dispersal_driven")
-    return Analysis(
-        function,
-        lambda d, f: jm.plot.stability_map(d, ax=f.subplots()),
-        ("verdict", "leading_growth"),
-        keep,
-    )
-
-
-def _simulate(
-    swept: bool,
-    duration: float,
-    x0: Any = None,
-    perturb: float = 1e-3,
-    seed: int = 0,
-    interval: float | None = None,
-    after: float | None = None,
-    rtol: float | None = None,
-    atol: float | None = None,
-    solver: str = "explicit",
-) -> Analysis:
-    end = float(checks.number("analysis.duration", duration, 0, above=True))
-
-    def function(model: Any, x0: Any = x0, seed: Any = seed) -> Any:
-        gap = 1 if model._is_map else end / 500
-        gap = (
-            gap
-            if interval is None
-            else checks.number("analysis.interval", interval, 0, end, above=True)
-        )
-        times = np.append(np.arange(0, end - 1e-9 * gap, gap), end)
-        run = jm.simulate(
-            model, _start(model, x0, perturb, seed), times, rtol=rtol, atol=atol, solver=solver
-        )
-        return jm.summarise(run, after=end / 2 if after is None else after) if swept else run
-
-    def of_one(dataset: xr.Dataset, figure: Figure) -> None:
-        upper, lower = figure.subplots(2)
-        jm.plot.time_series(dataset, ax=upper)
-        jm.plot.space_time(dataset, ax=lower)
-
-    def of_many(dataset: xr.Dataset, figure: Figure) -> None:
-        for name, ax in zip(("amplitude", "spatial_variance"), figure.subplots(2), strict=True):
-            jm.plot.sweep_map(dataset.isel(species=0), name, ax=ax)
-        figure.axes[0].set_title(plain(dataset["species"].values[0]))
-
-    if swept:
-        return Analysis(function, of_many, ("amplitude", "spatial_variance"))
-    return Analysis(function, of_one, ("densities",))
-
-
-KINDS: dict[str, Callable[..., Analysis]] = {"stability": _stability, "simulate": _simulate}

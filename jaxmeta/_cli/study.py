@@ -14,7 +14,8 @@ from .. import Model, catalogue, chain, complete, lattice, network, per_patch, r
 from .._files.export import FORMATS
 from .._numerics.messages import one_of
 from . import tables
-from .analyses import KINDS, Analysis
+from .analyses import Analysis
+from .kinds import KINDS
 
 FORMAT = 1
 USER_MODULE = "jaxmeta_study_model"

@@ -10,12 +10,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
+from .._numerics import checks
 from .._numerics.newton import value_and_jacobian
 from .model import Model
 from .patch import Sent, advance_patch
 from .rules import Parameters
+from .states import without_padding
 
 
 def why_no_modes(model: Model) -> str:
@@ -92,3 +95,74 @@ def mode_matrices(model: Model, x: Array, t: Any, connectivity: Sequence[Array])
         beyond_flat = connectivity[index] + (1 - model._spaces[index]._arriving)
         extras.append(beyond_flat.astype(slopes.dtype)[None] * response(slice(k + j, k + j + 1))[0])
     return jnp.broadcast_to(response(slice(0, k)), (k, k, len(connectivity[0])))
+
+
+def flat_only(x: Any, analysis: str) -> Any:
+    """Refuse a state that is given patch by patch."""
+    if x.ndim > 1:
+        raise ValueError(
+            f"{analysis} follows a flat state; give one density a species, not shape {x.shape}."
+        )
+    return x
+
+
+def checked_connectivity(model: Model, values: Any) -> Array | None:
+    """A user's eigenvalues of Q - I, as one axis."""
+    if values is None:
+        return None
+    require_modes(model, "connectivity=", "Leave it out to use the full system.")
+    values = checks.floats("connectivity", values, complex if _is_complex(values) else float)
+    if values.ndim > 1 or values.size == 0:
+        raise ValueError(f"connectivity must be a list of numbers, got shape {values.shape}.")
+    if not checks.traced(values) and (wrong := values.real > 1e-12).any():
+        raise ValueError(
+            f"connectivity holds {checks.first(values, wrong)}, but eigenvalues of Q - I have real "
+            "parts of at most 0. Subtract 1 from an eigenvalue of Q."
+        )
+    return at_precision(model, values.reshape(-1))
+
+
+def _is_complex(values: Any) -> bool:
+    return np.iscomplexobj(jnp.asarray(values) if checks.traced(values) else values)
+
+
+def why_in_full(model: Model, x: Any, name: str, given: Array | None) -> str:
+    """Why the state `x` must be analysed without modes; empty if it need not."""
+    if given is not None:
+        flat_only(x, "connectivity=")
+    return why_no_modes(model) or f"{name} is given patch by patch" * (x.ndim > 1)
+
+
+class ChosenModes:
+    """The modes to compute, flat mode first: the spaces' own, or those that a user has `given`."""
+
+    def __init__(self, model: Model, given: Array | None) -> None:
+        self.model, self.given = model, given
+        self.values = (
+            mode_connectivity(model)
+            if given is None
+            else [
+                jnp.concatenate([jnp.full(1, space._arriving - 1, given.dtype), given])
+                for space in model._spaces
+            ]
+        )
+        self.count, self.parts = len(self.values[0]), 1 + jnp.iscomplexobj(self.values[0])
+
+    def shown(self, values: Array, axis: int = 0, fill: Any = jnp.nan) -> Array:
+        """Values for the modes that were asked for."""
+        if self.given is None:
+            return without_padding(self.model, values, axis, fill)
+        return lax.slice_in_dim(values, 1, None, axis=axis)
+
+    @property
+    def connectivity(self) -> Array:
+        """Their eigenvalues; a row for each species, if each has its own."""
+        if len(self.values) == 1 or self.given is not None:
+            return self.shown(self.values[0])
+        return self.shown(jnp.stack(self.values), 1)
+
+    def largest_transverse(self, values: Array) -> Array:
+        """The largest value of a mode that is not flat; minus infinity if there is none."""
+        if self.given is None:
+            return self.shown(values, fill=-jnp.inf)[1:].max(initial=-jnp.inf)
+        return jnp.where(self.given == self.values[0][0], -jnp.inf, values[1:]).max()

@@ -130,15 +130,47 @@ def perturb(model: Model, state: Any, size: Any = 1e-3, *, seed: Any = 0) -> Arr
     """
     x = as_state(model, "state", state)
     size = checks.number("size", size, 0, np.inf if model.signed else 1)
-    seed = seed if checks.traced(seed) else checks.whole("seed", seed, 0)
-    return _perturbed(model, x, jnp.asarray(size, model.dtype), jnp.asarray(seed, jnp.uint32))
+    size = size.astype(model.dtype)
+    return _between(model, x * (1 - size), x * (1 + size), _seed(seed))
+
+
+def random_start(model: Model, low: Any, high: Any, *, seed: Any = 0) -> Array:
+    """A start with each density drawn evenly from `low` to `high`: numbers, or one a species.
+
+    Returns (species, patch). As for `perturb`, a patch's draw depends only on `seed` and its number.
+    """
+    return _between(model, *box_of(model, low, high), _seed(seed))
+
+
+def box_of(model: Model, low: Any, high: Any) -> tuple[Any, Any]:
+    """Checked limits on the densities, each (species,) or (species, patch)."""
+
+    def limit(name: str, value: Any) -> Any:
+        alone = (
+            isinstance(model, Model)
+            and not isinstance(value, dict)
+            and jnp.ndim(checks.floats(name, value)) == 0
+        )
+        return as_state(model, name, [value] * len(model.species) if alone else value)
+
+    low, high = limit("low", low), limit("high", high)
+    if (
+        not checks.traced(low, high)
+        and (low.reshape(len(low), -1) > high.reshape(len(low), -1)).any()
+    ):
+        raise ValueError(f"low must not exceed high, got {low.tolist()} and {high.tolist()}.")
+    return low, high
+
+
+def _seed(seed: Any) -> Array:
+    return jnp.asarray(seed if checks.traced(seed) else checks.whole("seed", seed, 0), jnp.uint32)
 
 
 @jax.jit
-def _perturbed(model: Model, x: Array, size: Array, seed: Array) -> Array:
+def _between(model: Model, low: Array, high: Array, seed: Array) -> Array:
     def draw(patch: Array) -> Array:
         key = jax.random.fold_in(jax.random.key(seed), patch)
-        return jax.random.uniform(key, (len(x),), jnp.float32, -1, 1).astype(x.dtype)
+        return jax.random.uniform(key, (len(low),), jnp.float32).astype(low.dtype)
 
-    noise = jax.vmap(draw, out_axes=1)(jnp.arange(model.patches))
-    return in_every_patch(model, x) * (1 + size * noise)
+    low, high = in_every_patch(model, low), in_every_patch(model, high)
+    return low + (high - low) * jax.vmap(draw, out_axes=1)(jnp.arange(model.patches))

@@ -88,27 +88,36 @@ def integrate(
     accuracy = Accuracy(how.rtol, how.atol, how.max_step, entries, densities)
     arrays, rest = eqx.partition((y0, times, args, accuracy, how), eqx.is_array)
 
-    def with_diffrax(arrays: Any) -> Path:
-        return _diffeqsolve(field, *eqx.combine(arrays, rest))
+    def with_diffrax(arrays: Any, reversible: bool = False) -> Path:
+        return _diffeqsolve(field, reversible, *eqx.combine(arrays, rest))
 
-    if not how.sweeping or how.solver is not None:
-        return with_diffrax(arrays)
-
-    def forward(arrays: Any) -> Path:
+    def without_derivatives(arrays: Any) -> Path:
+        if not how.sweeping or how.solver is not None:
+            return with_diffrax(arrays)
         y0, times, args, accuracy, _ = eqx.combine(arrays, rest)
         return march(apart(lambda t, y: field(t, y, args)), y0, times, accuracy)
 
+    # The checkpointed loop is slow to trace and compile, so only a derivative pays for it.
     if how.derivatives == "forward":
-        either: Any = jax.custom_jvp(forward)
+        either: Any = jax.custom_jvp(without_derivatives)
         either.defjvp(lambda primals, tangents: jax.jvp(with_diffrax, primals, tangents))
     else:
-        either = jax.custom_vjp(forward)
-        either.defvjp(lambda a: jax.vjp(with_diffrax, a), lambda pull, cotangent: pull(cotangent))
+        either = jax.custom_vjp(without_derivatives)
+        either.defvjp(
+            lambda arrays: jax.vjp(lambda a: with_diffrax(a, True), arrays),
+            lambda pull, cotangent: pull(cotangent),
+        )
     return either(arrays)
 
 
 def _diffeqsolve(
-    field: Field, y0: Array, times: Array, args: Any, accuracy: Accuracy, how: Integrator
+    field: Field,
+    reversible: bool,
+    y0: Array,
+    times: Array,
+    args: Any,
+    accuracy: Accuracy,
+    how: Integrator,
 ) -> Path:
     controller: Any = Controller(
         rtol=how.rtol,
@@ -135,7 +144,7 @@ def _diffeqsolve(
         args,
         saveat=diffrax.SaveAt(ts=times[1:]) if len(times) > 2 else diffrax.SaveAt(t1=True),
         stepsize_controller=controller,
-        adjoint=reverse if how.derivatives == "reverse" else diffrax.ForwardMode(),
+        adjoint=reverse if reversible else diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
     )

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     STIFF = 5
     DIVERGED = 6
     NOT_FINITE = 7
+    NO_CYCLE = 8
 
     @property
     def advice(self) -> str:
@@ -50,6 +51,10 @@ _ADVICE = {
     Status.DIVERGED: (
         "The densities diverged, or the equations gave NaN. Check the signs, the parameters "
         "and the start."
+    ),
+    Status.NO_CYCLE: (
+        "No cycle was found: the orbit comes to rest, is chaotic or quasi-periodic, or settles too "
+        "slowly. jm.attractor tells which. Start nearer the cycle, or raise longest."
     ),
     Status.NOT_FINITE: (
         "The result holds NaN. Look for a division by zero, or a root or logarithm of a "

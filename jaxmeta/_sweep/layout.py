@@ -54,9 +54,11 @@ def choose_layout(
 
     threads = threads or max(1, cores() // len(devices))
     usual = max(1.0, float(np.percentile(sizes, 90)))
+    # Members that take unequal numbers of steps wait for each other, so fewer go together.
+    waiting = any(e.primitive.name == "while" for e in equations)
     width = min(
-        _power_of_two(_CACHED_VALUES / usual),
-        _WIDEST_ON_CPU,
+        _power_of_two(_CACHED_VALUES * (1 if waiting else 4) / usual),
+        _WIDEST_ON_CPU * (1 if waiting else 2),
         _power_of_two(members / (2 * threads * len(devices))),
         _power_of_two(2**22 / max(1, *sizes)),
     )

@@ -3,8 +3,21 @@
 Where a function takes a result, one member of a sweep will do: `dataset.sel(k=4.0)`.
 """
 
+from ._chaos import attractor_map, exponent_map, master_stability, orbit_diagram
 from ._modes import growth_by_mode
-from ._runs import space_time, time_series
+from ._runs import above_equilibrium, phase_portrait, space_time, time_series
 from ._sweeps import stability_map, sweep_map
 
-__all__ = ["growth_by_mode", "space_time", "stability_map", "sweep_map", "time_series"]
+__all__ = [
+    "above_equilibrium",
+    "attractor_map",
+    "exponent_map",
+    "growth_by_mode",
+    "master_stability",
+    "orbit_diagram",
+    "phase_portrait",
+    "space_time",
+    "stability_map",
+    "sweep_map",
+    "time_series",
+]

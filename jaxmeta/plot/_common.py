@@ -28,9 +28,12 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend_below(ax: Axes, handles: Any = None, columns: int = 3) -> None:
+def legend_below(ax: Axes, handles: Any = None) -> None:
     """A legend under the axes, where it hides nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
+    inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
+    longest = max((len(handle.get_label()) for handle in handles), default=0)
+    columns = int(np.clip(inches / (0.6 + 0.075 * longest), 1, 4))
     ax.legend(
         handles=handles,
         loc="upper center",

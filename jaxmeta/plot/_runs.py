@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
 from ._common import COLOURS, axes, cell_edges, legend_below, plain, read, species_index
@@ -33,7 +34,7 @@ def time_series(run: Any, species: str | None = None, *, ax: Axes | None = None)
         )
         ax.plot(times, own.mean(1), color=colour, linewidth=1.8, label=plain(name))
     ax.set(xlabel="time", ylabel="density", xlim=(times[0], times[-1]))
-    legend_below(ax, columns=4)
+    legend_below(ax)
     return ax
 
 
@@ -49,6 +50,62 @@ def space_time(run: Any, species: str | None = None, *, ax: Axes | None = None) 
         rasterized=True,
     )
     ax.figure.colorbar(drawn, ax=ax, label=plain(name))
+    ax.set(xlabel="time", ylabel="patch")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def phase_portrait(
+    run: Any,
+    x: str | tuple[str, int] | None = None,
+    y: str | tuple[str, int] | None = None,
+    *,
+    after: float = -np.inf,
+    ax: Axes | None = None,
+) -> Axes:
+    """One density against another, from time `after` on: a line for a flow, dots for a map.
+
+    `x` and `y` name a species in the first patch, or are (species, patch). They default to the
+    first two species, or else to the first two patches.
+    """
+    densities = densities_of(run)[read(run, "times", "jm.simulate") >= after]
+    names, patches = np.asarray(run.species).tolist(), densities.shape[2]
+    ax, values, labels = axes(ax), [], []
+    for given in (x or names[0], y or (names[1] if len(names) > 1 else (names[0], 1))):
+        name, patch = (given, 0) if isinstance(given, str) else given
+        if not 0 <= patch < patches:
+            raise ValueError(f"there is no patch {patch}; choose from 0 to {patches - 1}.")
+        values.append(densities[:, species_index(run, name)[0], patch])
+        labels.append(plain(name) + f" in patch {patch}" * (patches > 1))
+    if getattr(run, "dynamics", "flow") == "map":
+        few = len(np.unique(values[0].round(6))) < 50
+        ax.plot(*values, ".", color=COLOURS[0], markersize=9 if few else 1.5, rasterized=True)
+    else:
+        ax.plot(*values, color=COLOURS[0], linewidth=0.8)
+    ax.set(xlabel=labels[0], ylabel=labels[1])
+    return ax
+
+
+def above_equilibrium(
+    run: Any, equilibrium: Any, *, after: float = -np.inf, ax: Axes | None = None
+) -> Axes:
+    """Black where a density is above `equilibrium`. Each patch has a row for each species."""
+    times, densities = read(run, "times", "jm.simulate"), densities_of(run)
+    late, (k, n) = times >= after, densities.shape[1:]
+    level = np.asarray(equilibrium, float)
+    if level.shape not in ((k,), (k, n)):
+        raise ValueError(f"equilibrium has shape {level.shape}; give ({k},) or ({k}, {n}).")
+    above = np.where(np.isnan(densities), np.nan, densities > level.reshape(k, -1))[late]
+    ax = axes(ax)
+    ax.pcolormesh(
+        cell_edges(times[late]),
+        np.arange(k * n + 1) / k - 0.5,
+        above.transpose(2, 1, 0).reshape(k * n, -1),
+        cmap=ListedColormap(["white", "black"]).with_extremes(bad="#999999"),
+        vmin=0,
+        vmax=1,
+        rasterized=True,
+    )
     ax.set(xlabel="time", ylabel="patch")
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     return ax

@@ -8,10 +8,10 @@ import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, CenteredNorm, ListedColormap
+from matplotlib.colors import BoundaryNorm, ListedColormap, TwoSlopeNorm
 from matplotlib.patches import Patch
 
-from .._analysis.stability import Verdict
+from .._analysis.verdicts import Verdict
 from .._numerics.messages import one_of
 from ._common import (
     BLUE,
@@ -64,18 +64,26 @@ def sweep_map(
     ax, label = axes(ax), plain(variable.replace("_", " "))
     if len(names) == 1:
         _curve(ax, values, names[0], label)
+        if centred:
+            ax.axhline(0, color="black", linewidth=0.5)
         return ax
     colours = colormaps["RdBu_r" if centred else "viridis"].with_extremes(bad="#999999")
     # Minus infinity is a result (a superstable orbit), not a failure.
     lowest = values.where(np.isfinite(values)).min()
+    # Each side of zero gets its whole range of colours; a few extremes do not wash them out.
+    low, high = np.nanquantile(np.append(values.where(np.isfinite(values)), 0), [0.02, 0.99])
     drawn = _cells(
         ax,
         values.where(values != -np.inf, lowest),
         names,
         cmap=colours,
-        norm=CenteredNorm() if centred else None,
+        norm=TwoSlopeNorm(0, min(low, -1e-3 * high, -1e-12), max(high, -1e-3 * low, 1e-12))
+        if centred
+        else None,
     )
-    ax.figure.colorbar(drawn, ax=ax, label=label)
+    ax.figure.colorbar(drawn, ax=ax, label=label, extend="both" if centred else None).ax.set_yscale(
+        "linear"
+    )
     return ax
 
 
@@ -115,7 +123,7 @@ def code_map(
         for code, (text, c) in styles.items()
         if (codes == code).any()
     ]
-    legend_below(ax, present, 2 if len(present) > 3 else 3)
+    legend_below(ax, present)
     return ax
 
 

@@ -1,0 +1,242 @@
+"""Stability of a cycle, mode by mode."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._model.model import Model
+from .._model.modes import ChosenModes, checked_connectivity, why_in_full
+from .._model.states import in_every_patch, start_of
+from .._model.system import has_bad_rate
+from .._numerics import checks
+from .._numerics.eigen import complex_type, eigenvalues, in_descending_order
+from .._numerics.integrate import Integrator, integrator
+from .._numerics.linear import identity_like, positions, product
+from .._numerics.results import Result, aside, blanked, note, reported, variable
+from .._numerics.status import Status, first_failure, passed_on
+from .cycles import Search, find_cycle, monodromy, period_marks
+from .orbit import generations, stride_of
+from .returns import speed_scale
+from .spectrum import Spectrum, log_modulus, require_dense
+from .tangents import by_modes, field_for, joined, parted, stretch
+from .verdicts import Verdict, judge
+
+TOLERANCES = (1e-11, 1e-15)
+
+
+class Floquet(Result):
+    """A cycle, and what one period does to each spatial mode.
+
+    Where `method` is "full", each multiplier of the whole system counts as a mode.
+
+    Attributes:
+        period: The least period.
+        state: A point of the cycle: (species,), or (species, patch) where `method` is "full".
+        connectivity: (mode,) eigenvalues of Q - I; (species, mode) with a space for each species.
+        multipliers: (mode, root), complex, largest first; the trivial one is among them.
+        trivial: The multiplier along an unforced flow's cycle. It is 1, so it shows the accuracy.
+        growth: (mode,) log of the largest modulus, over the period, without the trivial one.
+        leading_growth: The largest growth.
+        leading_mode: The mode that has it.
+        transverse_growth: The largest growth but the flat mode's; None where `method` is "full".
+        stable: Whether every mode decays.
+        dispersal_driven: Whether the cycle is unstable, though not to flat departures.
+        verdict: A `Verdict` code: stationary, oscillatory or flip as the multiplier is positive,
+            complex or negative.
+        method: "modes" or "full".
+        reason: Why the full system was used, if it was.
+    """
+
+    period: Array = variable()
+    state: Array = variable("species", "patch")
+    connectivity: Array | None = variable("species", "mode", last=True)
+    multipliers: Array = variable("mode", "root")
+    trivial: Array | None = variable()
+    growth: Array = variable("mode")
+    leading_growth: Array = variable()
+    leading_mode: Array = variable()
+    transverse_growth: Array | None = variable()
+    stable: Array = variable()
+    dispersal_driven: Array = variable()
+    verdict: Array = variable(codes=Verdict)
+    method: str = note()
+    reason: str = note()
+    species: tuple[str, ...] = aside(static=True)
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"species": self.species}
+
+
+def floquet(
+    model: Model,
+    x0: Any,
+    *,
+    period: float | None = None,
+    connectivity: Any = None,
+    longest: int = 64,
+    rtol: float | None = None,
+    atol: float | None = None,
+    solver: Any = "explicit",
+    max_step: float | None = None,
+    derivatives: str = "reverse",
+) -> Floquet:
+    """Find the cycle through `x0`, or the one that attracts it, and each mode's multipliers.
+
+    Args:
+        model: The model.
+        x0: (species,) for a flat cycle; (species, patch) for a cycle of the whole system.
+        period: For a forced model, the forcing's period; the cycle may take a multiple of it.
+            Otherwise a rough period, if you seek the cycle near `x0` even though it is unstable.
+        connectivity: Eigenvalues of Q - I, real or complex, in place of the space's own.
+        longest: The most generations, forcing periods or loops that the cycle may take.
+        rtol, atol, solver, max_step, derivatives: As for `simulate`, but 1e-11 and 1e-15 by default.
+    """
+    x0 = start_of(model, x0)
+    given = checked_connectivity(model, connectivity)
+    if reason := why_in_full(model, x0, "x0", given):
+        require_dense(model, "floquet", reason)
+    how = integrator(
+        model.dtype,
+        rtol,
+        atol,
+        solver,
+        max_step=max_step,
+        derivatives=derivatives,
+        usual=TOLERANCES,
+    )
+    search = cycle_search(model, period, checks.whole("longest", longest))
+    return reported(_floquet(model, x0, search, given, how, reason), "floquet")
+
+
+def cycle_search(model: Model, period: Any, longest: int) -> Search:
+    """What `floquet`'s arguments say of the cycle."""
+    stride = stride_of(model, period, "floquet")
+    steps = longest * stride if model._is_map else 0
+    if period is None or model._is_forced:
+        return Search(stride, None, longest, steps)
+    if model._is_map:
+        period = generations("period", period, 1)
+        return Search(stride, period, period, period)
+    period = checks.number("period", period, 0, above=True).astype(model.dtype)
+    return Search(stride, period, longest, steps)
+
+
+@eqx.filter_jit
+def _floquet(
+    model: Model, x0: Array, search: Search, given: Array | None, how: Integrator, reason: str
+) -> Floquet:
+    x, period, status = find_cycle(model, in_every_patch(model, x0) if reason else x0, search, how)
+    modes = None if reason else ChosenModes(model, given)
+    every, others, trivial, more = multipliers_of(model, x, period, search, modes, how)
+    if modes is None:
+        every, others = every[:, :1], others[:, 0]
+    else:
+        every, others = modes.shown(every.T), others[0]
+    growth = log_modulus(others.real, others.imag) / period
+    shown = (lambda v, fill=None: v) if modes is None else modes.shown
+    status = first_failure(
+        (has_bad_rate(model, in_every_patch(model, lax.stop_gradient(x)), 0.0), Status.BAD_RATE),
+        passed_on(status),
+        passed_on(more),
+        ((x < 0).any() & (not model.signed), Status.NEGATIVE_DENSITY),
+        (jnp.isnan(shown(growth, fill=0)).any(), Status.NOT_FINITE),
+    )
+    # A double multiplier at 1, as in a neutral family, is only as good as the root of the error.
+    noise = 10 * jnp.sqrt(jnp.finfo(x.dtype).eps if model._is_map else how.rtol) / period
+    parts = (shown(v, fill=-jnp.inf) for v in (others.real, others.imag, growth))
+    alone = (growth[0] > noise) & (modes is not None)
+    judged = judge(Spectrum._make([*parts, noise]), status, alone, modes is not None, True)
+    del judged["frequency"]
+    failed = status != 0
+    return Floquet(
+        status=status,
+        period=blanked(failed, period),
+        state=blanked(failed, x),
+        connectivity=None if modes is None else modes.connectivity,
+        multipliers=blanked(failed, every),
+        trivial=None if trivial is None else blanked(failed, trivial),
+        growth=blanked(failed, shown(growth)),
+        transverse_growth=None
+        if modes is None
+        else blanked(failed, modes.largest_transverse(growth)),
+        method="full" if reason else "modes",
+        reason=reason,
+        species=model.species,
+        **judged,
+    )
+
+
+def multipliers_of(
+    model: Model,
+    x: Array,
+    period: Array,
+    search: Search,
+    modes: ChosenModes | None,
+    how: Integrator,
+) -> tuple[Array, Array, Array | None, Array]:
+    """All multipliers (root, mode); the same with 0 for the trivial one; that one; a status."""
+    determinant = None
+    if modes is None:
+        _, matrix, status = monodromy(model, x, period, search.steps, how)
+        matrices = matrix[:, :, None]
+    else:
+        k, dtype = len(x), modes.values[0].dtype
+        start = parted(jnp.broadcast_to(jnp.eye(k, dtype=dtype)[:, :, None], (k, k, modes.count)))
+        state = (x, jnp.zeros((modes.parts, modes.count), x.dtype))
+        marks = period_marks(model, period, search.steps)
+        run = stretch(
+            model,
+            by_modes,
+            state,
+            start[None],
+            3,
+            marks,
+            (model, [*map(parted, modes.values)]),
+            how,
+            period,
+        )
+        matrices, status = joined(run.vectors[0] * (jnp.exp(run.logs) * k**0.5)[None]), run.status
+        determinant = None if model._is_map else jnp.exp(joined(run.state[1]))
+    if search.stride is not None:
+        found = _sorted(matrices, determinant, False)
+        return found, found, None, status
+    matrices, trivial = _without_flow(model, x, matrices)
+    flat = positions(matrices.shape[2], 1, 2) == 0
+    others = _sorted(matrices, determinant, flat)
+    spare = flat & (positions(len(others), 0, 2) == len(others) - 1)
+    every = jnp.where(spare, trivial.astype(others.dtype), others)
+    return in_descending_order(abs(every), every)[0], jnp.where(spare, 0, others), trivial, status
+
+
+def _without_flow(model: Model, x: Array, matrices: Array) -> tuple[Array, Array]:
+    """Turn the first mode's multiplier along the flow into 0, which leaves the others as they are."""
+    flow = field_for(x)(jnp.zeros((), x.dtype), x, model).ravel()
+    normal = flow / speed_scale(model, x).ravel() ** 2
+    normal /= (normal * flow).sum()
+    first = matrices[:, :, 0].real
+    rest = product(identity_like(first) - flow[:, None] * normal[None], first)
+    flat = positions(matrices.shape[2], 2, 3) == 0
+    return jnp.where(flat, rest[:, :, None], matrices), (normal[:, None] * first * flow[None]).sum()
+
+
+def _sorted(matrices: Array, determinant: Array | None, deflated: Any) -> Array:
+    """Eigenvalues, largest first. The smallest is lost in the error, so Liouville's formula gives it."""
+    values = lax.complex(*eigenvalues(matrices))
+    (values,) = in_descending_order(abs(values), values)
+    if determinant is None:
+        return values
+    place, last = positions(len(values), 0, 2), len(values) - 1 - jnp.asarray(deflated, jnp.int32)
+    larger = jnp.where(place < last, values, 1)
+    rest = larger[0]
+    for row in larger[1:]:
+        rest *= row
+    smallest = (determinant.astype(complex_type(matrices)) / jnp.where(rest == 0, 1, rest))[None]
+    next_size = jnp.where(place < last, abs(values), jnp.inf).min(0, keepdims=True)
+    use = (
+        (place == last)
+        & (abs(smallest) < 1e-3 * jnp.minimum(next_size, 1))
+        & (abs(values) < 1e-2 * next_size)
+    )
+    return jnp.where(use, smallest, values)

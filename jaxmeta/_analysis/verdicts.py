@@ -1,0 +1,62 @@
+"""Name what the growth rates of an equilibrium or a cycle amount to."""
+
+import enum
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics.eigen import entry_at, first_largest
+from .._numerics.results import blanked
+from .._numerics.status import first_failure
+from .spectrum import Spectrum
+
+
+class Verdict(enum.IntEnum):
+    """Whether an equilibrium or cycle is stable, and if not, why. The numbers are stored: never renumber."""
+
+    FAILED = -1
+    STABLE = 0
+    #: Small departures neither grow nor decay, as in the Lotka-Volterra model.
+    NEUTRAL = 1
+    #: Unstable even without differences between patches.
+    UNSTABLE_ALONE = 2
+    #: Dispersal makes a fixed pattern grow.
+    STATIONARY = 3
+    #: Dispersal makes an oscillating pattern grow.
+    OSCILLATORY = 4
+    #: Dispersal makes a pattern grow that changes sign each generation.
+    FLIP = 5
+    #: Unstable, and there is no isolated equilibrium to compare with.
+    UNSTABLE = 6
+
+
+def judge(
+    modes: Spectrum, status: Array, unstable_alone: Array, comparable: Any, is_map: bool
+) -> dict[str, Any]:
+    """The verdict and its companions, from each mode's fastest eigenvalue."""
+    failed, mode = status != 0, first_largest(modes.growth)
+    real, imaginary, growth = (entry_at(values, mode) for values in modes[:3])
+    turning = abs(imaginary) > 100 * jnp.finfo(real.dtype).eps ** 0.6 * abs(real)
+    imaginary = jnp.where(turning, abs(imaginary), 0)
+    grows = (modes.growth > modes.noise).any()
+    verdict = first_failure(
+        (failed, Verdict.FAILED),
+        (grows & unstable_alone, Verdict.UNSTABLE_ALONE),
+        (grows & jnp.logical_not(comparable), Verdict.UNSTABLE),
+        (grows & turning, Verdict.OSCILLATORY),
+        (grows & (real < 0) & is_map, Verdict.FLIP),
+        (grows, Verdict.STATIONARY),
+        ((modes.growth >= -modes.noise).any(), Verdict.NEUTRAL),
+    )
+    frequency = (
+        jnp.arctan2(imaginary, jnp.where(turning | (real != 0), real, 1)) if is_map else imaginary
+    )
+    return {
+        "leading_growth": blanked(failed, growth),
+        "leading_mode": jnp.where(failed, -1, mode),
+        "frequency": blanked(failed, frequency),
+        "stable": verdict == Verdict.STABLE,
+        "dispersal_driven": (verdict >= Verdict.STATIONARY) & (verdict <= Verdict.FLIP),
+        "verdict": verdict,
+    }
