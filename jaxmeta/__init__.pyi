@@ -16,7 +16,16 @@ from ._analysis.summaries import summarise as summarise
 from ._analysis.synchrony import Synchrony as Synchrony
 from ._analysis.synchrony import synchrony as synchrony
 from ._analysis.verdicts import Verdict as Verdict
+from ._bifurcation.branch import Branch as Branch
+from ._bifurcation.branch import branch as branch
+from ._bifurcation.critical import Critical as Critical
+from ._bifurcation.critical import critical as critical
+from ._bifurcation.curves import Curve as Curve
+from ._bifurcation.equilibria import Equilibria as Equilibria
+from ._bifurcation.equilibria import equilibria as equilibria
+from ._bifurcation.points import Bifurcation as Bifurcation
 from ._files.export import export as export
+from ._model.behaviour import Behaviour as Behaviour
 from ._model.local import Flow as Flow
 from ._model.local import Map as Map
 from ._model.model import Model as Model
@@ -28,6 +37,7 @@ from ._model.responses import power as power
 from ._model.rules import per_patch as per_patch
 from ._model.states import perturb as perturb
 from ._model.states import random_start as random_start
+from ._model.travel import with_travel as with_travel
 from ._numerics.messages import JaxmetaWarning as JaxmetaWarning
 from ._numerics.status import Status as Status
 from ._space.base import Space as Space

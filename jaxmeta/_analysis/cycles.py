@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model.model import Model
+from .._model.modes import ChosenModes
 from .._numerics.integrate import Integrator
 from .._numerics.linear import identity_like, product, solve
 from .._numerics.status import Status, first_failure, passed_on
 from .orbit import follow
 from .returns import find_return, return_status, speed_scale
-from .tangents import field_for, in_full, stretch
+from .tangents import by_modes, field_for, in_full, joined, parted, stretch
 
 _ROUNDS_OF_FLOW, _ROUNDS_OF_STRIDES = 14, 300
 _NEWTON_STEPS = 25
@@ -48,6 +49,19 @@ def monodromy(
     )
     matrix = run.vectors.reshape(x.size, x.size).T * (jnp.exp(run.logs[0, 0]) * x.size**0.5)
     return run.state, matrix, run.status
+
+
+def mode_monodromy(
+    model: Model, x: Array, period: Array, steps: int, modes: ChosenModes, how: Integrator
+) -> tuple[Array, Array | None, Array]:
+    """Each mode's matrix over a period, (species, species, mode); a flow's determinants; a status."""
+    k, dtype = len(x), modes.values[0].dtype
+    start = parted(jnp.broadcast_to(jnp.eye(k, dtype=dtype)[:, :, None], (k, k, modes.count)))
+    state = (x, jnp.zeros((modes.parts, modes.count), x.dtype))
+    marks, args = period_marks(model, period, steps), (model, [*map(parted, modes.values)])
+    run = stretch(model, by_modes, state, start[None], 3, marks, args, how, period)
+    matrices = joined(run.vectors[0] * (jnp.exp(run.logs) * k**0.5)[None])
+    return matrices, None if model._is_map else jnp.exp(joined(run.state[1])), run.status
 
 
 def period_marks(model: Model, period: Array, steps: int) -> Any:

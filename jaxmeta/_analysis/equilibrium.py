@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._model.model import Model
-from .._model.modes import advance_flat
+from .._model.modes import advance_flat, why_no_modes
+from .._model.states import in_every_patch
 from .._model.system import residual
 from .._numerics.newton import Residual, differentiable_root, newton, value_and_jacobian
 from .._numerics.status import Status, first_failure
@@ -57,6 +59,12 @@ def find_equilibrium(model: Model, guess: Array) -> tuple[Array, Array]:
         lambda v: equations(model, v.reshape(guess.shape)).ravel(), guess.ravel(), search
     )
     return root.reshape(guess.shape), status
+
+
+@jax.jit
+def equilibrium_near(model: Model, guess: Array) -> tuple[Array, Array]:
+    """`find_equilibrium`, compiled; flat only where the model has a flat state."""
+    return find_equilibrium(model, in_every_patch(model, guess) if why_no_modes(model) else guess)
 
 
 def require_steady(model: Model, analysis: str) -> None:

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from .._model.model import Model
 from .._model.states import in_every_patch
-from .._model.system import has_bad_rate
+from .._model.system import rate_status
 from .._numerics import checks
 from .._numerics.integrate import Integrator
 from .._numerics.status import Status, first_failure, passed_on
@@ -64,9 +64,9 @@ def run_status(
     x0, x = (in_every_patch(model, lax.stop_gradient(v)) for v in (x0, x))
     floor = 0 if model._is_map else -100 * how.atol
     return first_failure(
-        (has_bad_rate(model, x0, 0.0), Status.BAD_RATE),
+        passed_on(rate_status(model, x0, 0.0)),
         passed_on(run.status),
-        (has_bad_rate(model, x, jnp.asarray(end, x.dtype)), Status.BAD_RATE),
+        passed_on(rate_status(model, x, jnp.asarray(end, x.dtype))),
         ((x < floor).any() & (not model.signed), Status.NEGATIVE_DENSITY),
         ((jnp.isnan(run.logs[-1]) | (run.logs[-1] == jnp.inf)).any(), Status.NOT_FINITE),
     )

@@ -9,18 +9,18 @@ from jax import Array, lax
 from .._model.model import Model
 from .._model.modes import ChosenModes, checked_connectivity, why_in_full
 from .._model.states import in_every_patch, start_of
-from .._model.system import has_bad_rate
+from .._model.system import rate_status
 from .._numerics import checks
 from .._numerics.eigen import complex_type, eigenvalues, in_descending_order
 from .._numerics.integrate import Integrator, integrator
 from .._numerics.linear import identity_like, positions, product
 from .._numerics.results import Result, aside, blanked, note, reported, variable
 from .._numerics.status import Status, first_failure, passed_on
-from .cycles import Search, find_cycle, monodromy, period_marks
+from .cycles import Search, find_cycle, mode_monodromy, monodromy
 from .orbit import generations, stride_of
 from .returns import speed_scale
 from .spectrum import Spectrum, log_modulus, require_dense
-from .tangents import by_modes, field_for, joined, parted, stretch
+from .tangents import field_for
 from .verdicts import Verdict, judge
 
 TOLERANCES = (1e-11, 1e-15)
@@ -129,7 +129,7 @@ def _floquet(
 ) -> Floquet:
     x, period, status = find_cycle(model, in_every_patch(model, x0) if reason else x0, search, how)
     modes = None if reason else ChosenModes(model, given)
-    every, others, trivial, more = multipliers_of(model, x, period, search, modes, how)
+    every, others, trivial, more = _multipliers(model, x, period, search, modes, how)
     if modes is None:
         every, others = every[:, :1], others[:, 0]
     else:
@@ -137,7 +137,7 @@ def _floquet(
     growth = log_modulus(others.real, others.imag) / period
     shown = (lambda v, fill=None: v) if modes is None else modes.shown
     status = first_failure(
-        (has_bad_rate(model, in_every_patch(model, lax.stop_gradient(x)), 0.0), Status.BAD_RATE),
+        passed_on(rate_status(model, in_every_patch(model, x), 0.0)),
         passed_on(status),
         passed_on(more),
         ((x < 0).any() & (not model.signed), Status.NEGATIVE_DENSITY),
@@ -168,7 +168,7 @@ def _floquet(
     )
 
 
-def multipliers_of(
+def _multipliers(
     model: Model,
     x: Array,
     period: Array,
@@ -182,23 +182,7 @@ def multipliers_of(
         _, matrix, status = monodromy(model, x, period, search.steps, how)
         matrices = matrix[:, :, None]
     else:
-        k, dtype = len(x), modes.values[0].dtype
-        start = parted(jnp.broadcast_to(jnp.eye(k, dtype=dtype)[:, :, None], (k, k, modes.count)))
-        state = (x, jnp.zeros((modes.parts, modes.count), x.dtype))
-        marks = period_marks(model, period, search.steps)
-        run = stretch(
-            model,
-            by_modes,
-            state,
-            start[None],
-            3,
-            marks,
-            (model, [*map(parted, modes.values)]),
-            how,
-            period,
-        )
-        matrices, status = joined(run.vectors[0] * (jnp.exp(run.logs) * k**0.5)[None]), run.status
-        determinant = None if model._is_map else jnp.exp(joined(run.state[1]))
+        matrices, determinant, status = mode_monodromy(model, x, period, search.steps, modes, how)
     if search.stride is not None:
         found = _sorted(matrices, determinant, False)
         return found, found, None, status

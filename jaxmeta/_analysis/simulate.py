@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._model.model import Model
 from .._model.states import in_every_patch, start_of, without_padding
-from .._model.system import advance, has_bad_rate
+from .._model.system import advance, rate_status
 from .._numerics import checks
 from .._numerics.integrate import Integrator, integrator
 from .._numerics.results import Result, aside, note, reported, variable
@@ -104,13 +104,13 @@ def _simulate(model: Model, x0: Array, times: Array, how: Integrator, runs: Any)
         # Interpolation can dip below zero by the tolerance. Only the output is lifted.
         dip = (states < 0) & (states > -100 * how.atol)
         states -= lax.stop_gradient(jnp.where(dip, states, 0))
-    bad_rate = jax.vmap(has_bad_rate, (None, 0, 0))(model, lax.stop_gradient(states), times)
+    rates = jax.vmap(rate_status, (None, 0, 0))(model, states, times)
     negative = (states < 0).any() & (not model.signed)
     status = first_failure(
-        (bad_rate[0], Status.BAD_RATE),
+        passed_on(rates[0]),
         ((x0 < 0).any() & negative, Status.NEGATIVE_DENSITY),
         passed_on(status),
-        (bad_rate.any(), Status.BAD_RATE),
+        passed_on(rates.max()),
         (negative, Status.NEGATIVE_DENSITY),
     )
     states = without_padding(model, states)

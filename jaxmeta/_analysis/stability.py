@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._model.model import Model
 from .._model.modes import ChosenModes, checked_connectivity, mode_matrices, why_in_full
 from .._model.states import guess_of, in_every_patch
-from .._model.system import has_bad_rate
+from .._model.system import rate_status
 from .._numerics.eigen import eigenvector, entry_at, first_largest
 from .._numerics.results import Result, aside, blanked, note, reported, variable
 from .._numerics.status import Status, first_failure, passed_on
@@ -156,8 +156,8 @@ def _without_dispersal(model: Model, x: Array) -> tuple[Array, Array]:
     return unstable.any(), exists.all()
 
 
-def _bad_rate(model: Model, x: Array) -> tuple[Array, Status]:
-    return has_bad_rate(model, in_every_patch(model, lax.stop_gradient(x)), 0.0), Status.BAD_RATE
+def _bad_rate(model: Model, x: Array) -> tuple[Array, Array]:
+    return passed_on(rate_status(model, in_every_patch(model, x), 0.0))
 
 
 def _not_finite(growth: Array) -> tuple[Array, Status]:

@@ -7,8 +7,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+from .. import Behaviour, catalogue, export, sweep
 from .. import JaxmetaWarning as JaxmetaWarning
-from .. import catalogue, export, sweep
 from .._files.writing import replacing
 from .._numerics.messages import one_of
 from .study import read_study
@@ -63,7 +63,8 @@ def models(name: str | None) -> int:
     print(f"{name}: {_description(name)}")
     build: Any = getattr(catalogue, name)
     if "space" in inspect.signature(build).parameters:
-        print(f"Defaults: {build()}")
+        built = build()
+        print(f"Defaults: {built.reduced() if isinstance(built, Behaviour) else built}")
     return 0
 
 

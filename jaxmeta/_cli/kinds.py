@@ -235,7 +235,33 @@ def _attractor(
     return Analysis(function, last_state, ("kind", "state"))
 
 
+def _critical(
+    swept: bool,
+    parameter: str,
+    limits: Any,
+    guess: Any = None,
+    mode: Any = None,
+    connectivity: Any = None,
+    steps: int = 50,
+) -> Analysis:
+    connectivity = tables.values("analysis.connectivity", connectivity)
+
+    def function(model: Any) -> Any:
+        return jm.critical(
+            model, guess, parameter, limits, mode=mode, connectivity=connectivity, steps=steps
+        )
+
+    def boundary(dataset: xr.Dataset, figure: Figure) -> None:
+        name = f"critical {parameter}"
+        dataset = dataset if swept else dataset.expand_dims("member")
+        jm.plot.sweep_map(
+            dataset.rename(value=name), name, None if swept else "member", ax=figure.subplots()
+        )
+
+    return Analysis(function, boundary, ("value",))
+
+
 KINDS: dict[str, Callable[..., Analysis]] = {
     kind.__name__[1:]: kind
-    for kind in (_stability, _simulate, _floquet, _lyapunov, _synchrony, _attractor)
+    for kind in (_stability, _simulate, _floquet, _lyapunov, _synchrony, _attractor, _critical)
 }

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import Model, catalogue, chain, complete, lattice, network, per_patch, ring
+from .. import Behaviour, Model, catalogue, chain, complete, lattice, network, per_patch, ring
 from .._files.export import FORMATS
 from .._numerics.messages import one_of
 from . import tables
@@ -95,7 +95,9 @@ def _target(study: Path, key: str, name: Any, endings: tuple[str, ...]) -> Path:
 
 
 def _model(given: Any, space: Any, folder: Path) -> Model:
-    keys = tables.table("[model]", given, ("catalogue", "python", "options", "params", "dtype"))
+    keys = tables.table(
+        "[model]", given, ("catalogue", "python", "options", "params", "dtype", "epsilon")
+    )
     if ("catalogue" in keys) == ("python" in keys):
         raise ValueError('[model] needs either catalogue = "name" or python = "file.py:name".')
     if "catalogue" in keys:
@@ -110,6 +112,12 @@ def _model(given: Any, space: Any, folder: Path) -> Model:
         model = _from_python(tables.text("model.python", keys["python"]), folder)
     if callable(model):
         model = model(**tables.table("[model.options]", keys.get("options", {})))
+    if isinstance(model, Behaviour):
+        model = model.full(keys["epsilon"]) if "epsilon" in keys else model.reduced()
+    elif "epsilon" in keys:
+        raise ValueError(
+            "model.epsilon is for a model of fast behaviour; put a parameter in params."
+        )
     if not isinstance(model, Model):
         raise ValueError(
             f"[model] must name a jm.Model or a function that returns one, got {model!r}."

@@ -22,7 +22,7 @@ class Flow(Local):
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.rule = Rule(function, "Flow")
+        self.rule = function if isinstance(function, Rule) else Rule(function, "Flow")
 
 
 class Map(Local):
@@ -32,4 +32,4 @@ class Map(Local):
     """
 
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.rule = Rule(function, "Map")
+        self.rule = function if isinstance(function, Rule) else Rule(function, "Map")

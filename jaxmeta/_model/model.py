@@ -43,6 +43,8 @@ class Model(eqx.Module):
     guess: Any
     signed: bool = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+    # How many of the last states a start may leave out, as 0.
+    _optional: int = eqx.field(static=True)
 
     def __init__(
         self,
@@ -67,7 +69,7 @@ class Model(eqx.Module):
                 f"got {movement!r}."
             )
         self.local, self.movement, self.signed = local, movement, bool(signed)
-        self.dtype = _precision(dtype)
+        self.dtype, self._optional = _precision(dtype), 0
         self.space = _spaces(chain(1) if space is None else space, self.species)
         if "patches" in checked_names("params", params or {}):
             raise ValueError('params: "patches" is the name of a sweep\'s patch count; rename it.')
@@ -130,7 +132,7 @@ class Model(eqx.Module):
     @property
     def _is_forced(self) -> bool:
         parts = jax.tree.leaves((self.local, self.movement), lambda part: isinstance(part, Rule))
-        return any(isinstance(part, Rule) and part.timed for part in parts)
+        return any(isinstance(part, Rule) and part.forced for part in parts)
 
     @property
     def _varying(self) -> list[str]:

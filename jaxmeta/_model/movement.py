@@ -12,6 +12,8 @@ from .._numerics import checks
 from .rules import Parameters, Rule, for_each_species
 
 Jump = Callable[..., Any]
+# The kind of limited value that is the growth of departures from fast behaviour's steady state.
+FAST = "fast"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +36,8 @@ class _Constants:
 
 def as_rule(given: Any, role: str, most: float = float("inf")) -> Rule:
     """A user's function, or constants in its place."""
+    if isinstance(given, Rule):
+        return given
     if callable(given):
         return Rule(given, role)
 
@@ -69,7 +73,7 @@ class Moving(eqx.Module):
         """Arrivals less departures, for each species in one patch."""
 
     def _limited(self, x: Any, p: Parameters, t: Any) -> dict[str, list[Any]]:
-        """The values that have limits, by kind: "emigration" or a chance."""
+        """The values that have limits, by kind, such as "emigration" or "chance of ..."."""
         return {}
 
 

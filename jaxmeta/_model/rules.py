@@ -49,8 +49,16 @@ class Rule(eqx.Module):
     function: Any
     name: str = eqx.field(static=True)
     timed: bool = eqx.field(static=True)
+    # Whether it truly depends on the time; one of our own may only pass it on.
+    forced: bool = eqx.field(static=True)
 
-    def __init__(self, function: Callable[..., Any], role: str, arguments: str = "x, p") -> None:
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        role: str,
+        arguments: str = "x, p",
+        forced: bool | None = None,
+    ) -> None:
         if not callable(function):
             raise TypeError(f"{role} needs a function of ({arguments}), got {function!r}.")
         self.name = f"{role}'s function {getattr(function, '__name__', type(function).__name__)!r}"
@@ -62,6 +70,7 @@ class Rule(eqx.Module):
                 f"or ({arguments}, t) for seasonal forcing."
             )
         self.timed = fits[0] > count or list(signature.parameters)[count : count + 1] == ["t"]
+        self.forced = self.timed if forced is None else forced
         # A module's arrays stay leaves, to be differentiated; a plain function is static.
         self.function = (
             function if isinstance(function, eqx.Module) else jax.tree_util.Partial(function)

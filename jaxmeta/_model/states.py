@@ -8,9 +8,11 @@ import numpy as np
 from jax import Array
 
 from .._numerics import checks
+from .._numerics.status import Status
 from .model import Model, first_patch
+from .movement import FAST
 from .rules import Rule, for_each_species
-from .system import beyond_limits, limited_in_patch, limited_values, over_patches
+from .system import beyond_limits, limited_in_patch, limited_values, over_patches, upper_limit
 
 
 def as_state(model: Model, name: str, value: Any) -> Any:
@@ -19,13 +21,17 @@ def as_state(model: Model, name: str, value: Any) -> Any:
         raise TypeError(f"model must be a jm.Model, got {model!r}.")
     k, n = len(model.species), model.patches
     if isinstance(value, dict):
+        value = dict.fromkeys(model.species[k - model._optional :], 0.0) | value
         for_each_species(dict.fromkeys(value, 0), model.species, f"{name} has")
         rows = [checks.floats(name, value[species]) for species in model.species]
         xp: Any = jnp if checks.traced(rows) else np
         value = xp.stack(xp.broadcast_arrays(*rows))
     x = checks.floats(name, value)
-    if k == 1 and x.shape in ((), (n,)) and x.shape != (1,):
+    needed = k - model._optional
+    if needed == 1 and x.shape in ((), (n,)) and x.shape != (1,) and (k == 1 or x.shape != (k,)):
         x = x[None]
+    if needed < k and x.shape in ((needed,), (needed, n)):
+        x = (jnp if checks.traced(x) else np).pad(x, [(0, k - needed), (0, 0)][: x.ndim])
     if x.shape not in ((k,), (k, n)):
         raise ValueError(
             f"{name} has shape {x.shape}; give ({k},) for one density a species "
@@ -80,12 +86,14 @@ def start_of(model: Model, x0: Any, t: Any = 0.0, name: str = "x0") -> Any:
 def _refuse_beyond_limits(model: Model, kind: str, species: str, values: Any, name: str) -> None:
     wrong = beyond_limits(model, kind, values)
     if wrong.any():
-        rate = kind == "emigration" and not model._is_map
+        if kind == FAST:
+            raise ValueError(f"{name}: {Status.NOT_ATTRACTING.advice}")
+        rate = upper_limit(model, kind) > 1
         what = kind if kind != "emigration" else "emigration " + ("rate" if rate else "fraction")
         where = name if np.ptp(values) == 0 else f"{name} in patch {np.flatnonzero(wrong)[0]}"
         raise ValueError(
             f"movement: the {what} of {species!r} is {values[wrong].flat[0]:g} at {where}, but "
-            f"{'a rate cannot be negative' if rate else 'it must lie between 0 and 1'}. "
+            f"{'it cannot be negative' if rate else 'it must lie between 0 and 1'}. "
             "Check the movement rule and its parameters."
         )
 

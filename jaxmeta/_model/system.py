@@ -5,9 +5,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
+from .._numerics.status import Status, first_failure
 from .model import Model
+from .movement import FAST
 from .patch import Sent, advance_patch, before_moving
 from .rules import Parameters, PerPatch, state_type
 
@@ -85,16 +87,29 @@ def limited_values(model: Model, x: Array, t: Any) -> dict[str, list[Array]]:
     return over_patches(model, lambda x, p: limited_in_patch(model, x, p, t), x)
 
 
+def upper_limit(model: Model, kind: str) -> float:
+    """1 for a fraction or a chance; a rate or a time has none."""
+    return 1.0 if kind.startswith("chance") or model._is_map else float("inf")
+
+
 def beyond_limits(model: Model, kind: str, values: Any) -> Any:
-    """Where a rate is negative, or a fraction or chance is outside 0 to 1."""
+    """Where a value is negative or above its limit, or fast behaviour does not settle."""
     slack = 8 * float(jnp.finfo(model.dtype).eps)
-    return (values < -slack) | ((values > 1 + slack) & (model._is_map or kind != "emigration"))
+    if kind == FAST:
+        return values > -128 * slack
+    return (values < -slack) | (values > upper_limit(model, kind) + slack)
 
 
-def has_bad_rate(model: Model, x: Array, t: Any) -> Array:
-    """Whether any rate, fraction or chance is beyond its limits in any patch."""
-    wrong = jnp.zeros((), bool)
-    for kind, by_species in limited_values(model, x, t).items():
-        for values in by_species:
-            wrong |= beyond_limits(model, kind, values).any()
-    return wrong
+def rate_status(model: Model, x: Array, t: Any) -> Array:
+    """Whether the movement rule is beyond its limits in any patch, as a status."""
+    found = limited_values(model, lax.stop_gradient(x), t)
+    return first_failure(
+        *(
+            (
+                beyond_limits(model, kind, values).any(),
+                Status.NOT_ATTRACTING if kind == FAST else Status.BAD_RATE,
+            )
+            for kind, by_species in found.items()
+            for values in by_species
+        )
+    )

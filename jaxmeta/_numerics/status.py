@@ -19,6 +19,9 @@ class Status(enum.IntEnum):
     DIVERGED = 6
     NOT_FINITE = 7
     NO_CYCLE = 8
+    NO_CROSSING = 9
+    STOPPED_EARLY = 10
+    NOT_ATTRACTING = 11
 
     @property
     def advice(self) -> str:
@@ -55,6 +58,15 @@ _ADVICE = {
     Status.NO_CYCLE: (
         "No cycle was found: the orbit comes to rest, is chaotic or quasi-periodic, or settles too "
         "slowly. jm.attractor tells which. Start nearer the cycle, or raise longest."
+    ),
+    Status.NO_CROSSING: (
+        "The growth does not cross zero between the limits, where there is an equilibrium. Widen "
+        "them, raise steps to find a narrow window, or use jm.branch to look for a fold."
+    ),
+    Status.STOPPED_EARLY: "Continuation stopped before its limits; `ends` says why.",
+    Status.NOT_ATTRACTING: (
+        "The quasi-steady state of the fast behaviour does not attract, so the reduced model does "
+        "not describe the full one here. Use the full model."
     ),
     Status.NOT_FINITE: (
         "The result holds NaN. Look for a division by zero, or a root or logarithm of a "

@@ -1,10 +1,11 @@
 """The papers' models, built from jaxmeta's public parts.
 
-Each function returns a `Model`. It takes a space and any parameters to change:
+Each function returns a `Model`, or a `Behaviour` that gives two. It takes a space and any parameters to change:
 `disperser_pool(jm.chain(8), T_h=0.18)`. The model knows its own equilibrium, so `stability` needs
 no guess.
 """
 
+from ._behaviour import kleptoparasitism, searching_handling, two_consumers
 from ._communities import (
     competition,
     competition_double_jump,
@@ -21,10 +22,13 @@ __all__ = [
     "competition_double_jump",
     "disperser_pool",
     "hierarchical_ricker",
+    "kleptoparasitism",
     "levin_segel",
     "levin_segel_double_jump",
     "lotka_volterra",
     "mutualism",
     "rosenzweig_macarthur",
+    "searching_handling",
     "sigmoid_dispersal",
+    "two_consumers",
 ]

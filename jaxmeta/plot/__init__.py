@@ -3,6 +3,7 @@
 Where a function takes a result, one member of a sweep will do: `dataset.sel(k=4.0)`.
 """
 
+from ._bifurcations import bifurcation_curves, bifurcation_diagram
 from ._chaos import attractor_map, exponent_map, master_stability, orbit_diagram
 from ._modes import growth_by_mode
 from ._runs import above_equilibrium, phase_portrait, space_time, time_series
@@ -11,6 +12,8 @@ from ._sweeps import stability_map, sweep_map
 __all__ = [
     "above_equilibrium",
     "attractor_map",
+    "bifurcation_curves",
+    "bifurcation_diagram",
     "exponent_map",
     "growth_by_mode",
     "master_stability",

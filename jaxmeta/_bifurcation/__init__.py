@@ -1,0 +1,1 @@
+"""Equilibria, branches and bifurcation curves. A compiled function is steered from NumPy."""

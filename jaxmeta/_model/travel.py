@@ -1,0 +1,177 @@
+"""Jumps that take time and cost lives (Huang 2003, eq. 4.2), as stages that travellers pass through."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import numpy as np
+import scipy.special
+
+from .._numerics import checks
+from .._numerics.messages import one_of
+from .._space.base import Space, replaced
+from .local import Flow
+from .model import Model, first_patch
+from .movement import Emigration, Jump, Moving, as_rule, is_zero, times
+from .rules import Parameters, Rule, for_each_species, state_type
+
+_NODES = 8
+
+
+class _Route(NamedTuple):
+    """One species' stages: some side by side, entered by chance, and then some in a row."""
+
+    species: int
+    first: int
+    shape: float
+    chances: tuple[float, ...]
+    # Each stage's mean length, in units of the gamma distribution's scale.
+    lengths: tuple[float, ...]
+
+    def flows(self, x: Any, mean_time: Any) -> list[Any]:
+        """What leaves each stage alive."""
+        return [
+            x[self.first + i] * (self.shape / length) / mean_time
+            for i, length in enumerate(self.lengths)
+        ]
+
+
+def _route(species: int, first: int, shape: float) -> _Route:
+    """A whole shape is a row of equal stages. Its fraction is a mixture of exponentials, whose
+    means follow a beta distribution; Gauss's rule then gives the first 15 moments exactly."""
+    whole, part = divmod(shape, 1)
+    if part < 1e-9:
+        return _Route(species, first, shape, (1.0,), (1.0,) * int(whole))
+    with np.errstate(invalid="ignore"):
+        nodes, weights = scipy.special.roots_sh_jacobi(_NODES, 0, part)
+    lengths = (*nodes.tolist(), *[1.0] * int(whole))
+    return _Route(species, first, shape, tuple((weights / weights.sum()).tolist()), lengths)
+
+
+class _Journey(Moving):
+    """Departures enter the first stages where they are; those who finish the last one jump."""
+
+    local: Rule
+    movement: Emigration
+    time: Rule
+    death: Rule
+    residents: tuple[str, ...] = eqx.field(static=True)
+    routes: tuple[_Route, ...] = eqx.field(static=True)
+
+    def _at_home(self, x: Any) -> Any:
+        return state_type(self.residents)(*x[: len(self.residents)])
+
+    def __call__(self, x: Any, p: Parameters, t: Any) -> list[Any]:
+        """The local dynamics, with travellers' progress and deaths."""
+        home = self._at_home(x)
+        change, time, death = (
+            self.local(home, p, t=t),
+            self.time(home, p, t=t),
+            self.death(home, p, t=t),
+        )
+        for route in self.routes:
+            out, side = route.flows(x, time[route.species]), len(route.chances)
+            into = [*[0.0] * side, sum(out[:side]), *out[side:]]
+            change += [
+                into[i] - flow - death[route.species] * x[route.first + i]
+                for i, flow in enumerate(out)
+            ]
+        return change
+
+    def _change(self, x: Any, p: Parameters, jump: Jump, t: Any) -> list[Any]:
+        home = self._at_home(x)
+        left, time = times(self.movement.leaving(home, p, t=t), home), self.time(home, p, t=t)
+        sent, entering = list(left), []
+        for route in self.routes:
+            out, side = route.flows(x, time[route.species]), len(route.chances)
+            sent[route.species] = out[-1] if len(out) > side else sum(out)
+            entering += [
+                *(c * left[route.species] for c in route.chances),
+                *[0.0] * (len(out) - side),
+            ]
+        landed = jump([*sent, *[0.0] * len(entering)])
+        return [*(a - b for a, b in zip(landed, left, strict=False)), *entering]
+
+    def _limited(self, x: Any, p: Parameters, t: Any) -> dict[str, list[Any]]:
+        home, rest = self._at_home(x), len(x) - len(self.residents)
+        found = self.movement._limited(home, p, t)
+        found |= {
+            "travel time": self.time(home, p, t=t),
+            "death rate on the way": self.death(home, p, t=t),
+        }
+        return {kind: [*values, *[values[0]] * rest] for kind, values in found.items()}
+
+
+class _Guess(eqx.Module):
+    """The residents' guess, with nobody on the way."""
+
+    residents: Rule
+    names: tuple[str, ...] = eqx.field(static=True)
+    stages: int = eqx.field(static=True)
+
+    def __call__(self, p: Parameters) -> list[Any]:
+        return [
+            *for_each_species(self.residents.call(p, t=0.0), self.names, "guess returned"),
+            *[0.0] * self.stages,
+        ]
+
+
+def with_travel(model: Model, time: Any, *, shape: Any = 1, death: Any = 0.0) -> Model:
+    """The same flow, but a jump takes a gamma-distributed time, during which travellers may die.
+
+    Travellers are further states after the species, such as `predator_away_1`, counted in the patch
+    that they left. A start or guess may leave them out; they are then 0.
+
+    Args:
+        model: A `Flow` with `Emigration`.
+        time: The mean travel time: a number or a parameter's name, or a dict of them by species.
+            A species that a dict leaves out jumps at once.
+        shape: The gamma shape, a number or a dict: 1 is exponential, and more is more even. A whole
+            shape takes that many states; any other takes 8 more.
+        death: The death rate on the way, given as `time` is.
+    """
+    if not isinstance(model, Model) or model._is_map or not isinstance(model.movement, Emigration):
+        raise ValueError(f"with_travel needs a Flow with Emigration, got {model!r}.")
+    home = state_type(model.species)(*np.ones(len(model.species), model.dtype))
+    moves = model.movement.leaving(home, first_patch(model), t=0.0)
+    for given in (time, shape):
+        for name in given if isinstance(given, Mapping) else ():
+            one_of("species", name, model.species)
+    names, routes, spaces = list(model.species), [], list(model._spaces)
+    for index, name in enumerate(model.species):
+        own = time.get(name) if isinstance(time, Mapping) else time
+        if own is not None and not is_zero(moves[index]):
+            checks.number(
+                "time", model._value_of(own) if isinstance(own, str) else own, 0, above=True
+            )
+            form = shape.get(name, 1) if isinstance(shape, Mapping) else shape
+            routes.append(
+                _route(index, len(names), float(checks.number("shape", form, 0, 200, above=True)))
+            )
+            names += [f"{name}_away_{i + 1}" for i in range(len(routes[-1].lengths))]
+            spaces += [model._spaces[min(index, len(model._spaces) - 1)]] * len(routes[-1].lengths)
+    rules = model.local.rule, model.movement, as_rule(time, "time"), as_rule(death, "death")
+    journey, stages = (
+        _Journey(*rules, model.species, tuple(routes)),
+        len(names) - len(model.species),
+    )
+    guess = model.guess
+    if guess is not None:
+        guess = (
+            _Guess(guess, model.species, stages)
+            if isinstance(guess, Rule)
+            else np.pad(guess, [(0, stages), (0, 0)][: guess.ndim])
+        )
+    space = model.space if isinstance(model.space, Space) else dict(zip(names, spaces, strict=True))
+    local = Flow(Rule(journey, "Flow", forced=model._is_forced))
+    built = Model(
+        names,
+        local,
+        journey,
+        space,
+        model.params,
+        guess=guess,
+        signed=model.signed,
+        dtype=model.dtype,
+    )
+    return replaced(built, _optional=stages)
