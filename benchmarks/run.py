@@ -7,7 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-NAMES = ["ode", "stability", "lyapunov", "kernels"]
+NAMES = ["ode", "stability", "lyapunov", "branches", "kernels"]
 
 
 def verdict(met):

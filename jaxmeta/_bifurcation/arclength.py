@@ -1,5 +1,6 @@
 """Pseudo-arclength continuation of any system with one more unknown than it has conditions."""
 
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -37,7 +38,10 @@ def corrected(system: System, u: np.ndarray, normal: np.ndarray, near: Any) -> L
             return None
         bordered = np.vstack([here.jacobian, normal])
         step = least_squares(bordered, np.append(-here.residual, 0))
-        size, small = np.linalg.norm(step) / max(1, np.linalg.norm(u)), 30 * here.problem.noise
+        size, small = (
+            np.linalg.norm(step) / np.maximum(1, np.linalg.norm(u)),
+            30 * here.problem.noise,
+        )
         at_rounding = size > before / 2 and size < 1e-7
         if (size < small or at_rounding) and abs(here.residual).max(initial=0) < 1e-8:
             tangent = least_squares(bordered, np.eye(len(bordered))[-1])
@@ -106,15 +110,7 @@ def _passes(a: Local, b: Local, home: Local) -> bool:
 
 def reversed_at(point: Local) -> Local:
     """The same point, heading the other way."""
-    return Local(
-        point.problem,
-        point.u,
-        point.residual,
-        point.jacobian,
-        point.found,
-        -point.tangent,
-        point.critical,
-    )
+    return dataclasses.replace(point, tangent=-point.tangent)
 
 
 class Stretch:

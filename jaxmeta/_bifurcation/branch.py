@@ -183,6 +183,8 @@ def _branch_of(found: Trace, origin: Bifurcation | None = None) -> Branch:
         * np.ones(problem.model.patches)
         for p in found.points
     ]
+    # A located point is neutral only as closely as it was located.
+    slack = {event.local: 1e4 if not problem.timed else 10 for event in found.events}
     return Branch(
         problem.setting.names[0],
         np.array([p.orbit.values[0] for p in found.points]),
@@ -191,7 +193,7 @@ def _branch_of(found: Trace, origin: Bifurcation | None = None) -> Branch:
         np.array([path.max(0) for path in paths]),
         np.array([p.orbit.period or problem.segments for p in rows], float) if cyclic else None,
         np.array([p.eigenvalues for p in rows]),
-        np.array([p.growth_of(p.eigenvalues).max() <= p.neutral for p in rows]),
+        np.array([p.growth_of(p.eigenvalues).max() <= p.neutral * slack.get(p, 1) for p in rows]),
         np.array([p.feasible for p in found.points]),
         tuple(point_of(e) for e in found.events if e.local is not born),
         found.ends,

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,9 +10,11 @@ from jax import Array, lax
 from .._analysis.equilibrium import require_steady
 from .._analysis.stability import Stability, stability
 from .._model.model import Model
+from .._model.modes import why_no_modes
 from .._model.rules import PerPatch
 from .._model.states import as_state
 from .._numerics import checks
+from .._numerics.eigen import entry_at
 from .._numerics.results import Result, aside, blanked, reported, variable
 from .._numerics.status import Status, first_failure
 
@@ -85,11 +86,16 @@ def critical(
     one_number(model, parameter)
     guess = None if guess is None else as_state(model, "guess", guess)
     limits = checked_limits(limits).astype(model.dtype)
-    mode = None if mode is None else checks.whole("mode", mode, 0)
+    if mode is not None and not checks.traced(mode):
+        count = model.patches * (len(model.species) if why_no_modes(model) else 1)
+        count = count if connectivity is None else jnp.size(jnp.asarray(connectivity))
+        if checks.whole("mode", mode, 0) >= count:
+            raise ValueError(f"mode is {mode}, but there are {count} modes, counted from 0.")
+    which = None if mode is None else jnp.asarray(mode, jnp.int32)
     if connectivity is not None:
         connectivity = jnp.asarray(connectivity)
     found = _critical(
-        model, guess, parameter, limits, mode, connectivity, checks.whole("steps", steps)
+        model, guess, parameter, limits, which, connectivity, checks.whole("steps", steps)
     )
     return reported(found, "critical")
 
@@ -109,7 +115,7 @@ def _critical(
     guess: Any,
     parameter: str,
     limits: Array,
-    mode: int | None,
+    mode: Array | None,
     connectivity: Any,
     steps: int,
 ) -> Critical:
@@ -118,9 +124,8 @@ def _critical(
 
     def growth(value: Array) -> Array:
         found = analysed(value)
-        if mode is not None and mode >= len(found.growth):
-            raise ValueError(f"mode is {mode}, but there are {len(found.growth)}, counted from 0.")
-        return jnp.maximum(found.leading_growth if mode is None else found.growth[mode], -1e30)
+        own = found.leading_growth if mode is None else entry_at(found.growth, mode)
+        return jnp.maximum(own, -1e30)
 
     def search(growth: Any, limits: Array) -> tuple[Array, Array]:
         low, high = limits
@@ -169,7 +174,7 @@ def _critical(
         first_failure((~found, Status.NO_CROSSING)),
         there.leading_mode if mode is None else mode,
     )
-    fastest = jax.lax.dynamic_index_in_dim(there.eigenvalues[:, 0], which, 0, False)
+    fastest = entry_at(there.eigenvalues[:, 0], which)
     frequency = (
         there.frequency
         if mode is None

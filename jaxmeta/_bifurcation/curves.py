@@ -61,9 +61,7 @@ class _OnTheEdge:
         point.critical = np.zeros(values.shape, bool)
         for mode in set(self.modes):
             point.critical[mode, np.argsort(distance[mode])[: self.modes.count(mode)]] = True
-        return point, point.growth_of(self.value(point)) / (
-            1 if point.multiplies else abs(values).max() or 1
-        )
+        return point, point.growth_of(self.value(point))
 
     def __call__(self, u: np.ndarray, near: Local | None) -> Local:
         wanted = self.value(near)

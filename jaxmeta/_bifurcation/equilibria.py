@@ -144,7 +144,14 @@ def _described(model: Model, states: np.ndarray, hits: np.ndarray, scale: np.nda
         (*-scaled.reshape(-1, size).round(5).T[::-1], scaled.sum((1, 2))[family], ~flat)
     )
     family = np.unique(first_alike(family[order, None], 0), return_inverse=True)[1]
-    columns = (states, values, growth, growth < -noise, (states == 0).any((1, 2)), flat, symmetry)
-    return Equilibria(
-        jnp.int32(0), *(c[order] for c in columns), family, hits[order], model.species
-    )  # type: ignore[call-arg]
+    columns: Any = (
+        states,
+        values,
+        growth,
+        growth < -noise,
+        (states == 0).any((1, 2)),
+        flat,
+        symmetry,
+    )
+    fields: Any = (*(column[order] for column in columns), family, hits[order], model.species)
+    return Equilibria(jnp.int32(0), *fields)

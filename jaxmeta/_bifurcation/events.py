@@ -56,10 +56,10 @@ def events_in(stretch: Stretch, turns: bool) -> list[Event]:
     if turns and a * b < 0 and min(abs(a), abs(b)) > 1e3 * stretch.a.problem.noise:
         turn = _turning(stretch)
         steady = [e for e in events if e.kind == "branch" and _together(stretch, e, turn, 1e-4)]
-        if steady and _is_regular(steady[0].local):
+        if steady and _is_regular(steady[0].local, stretch):
             own = [e for e in steady if 0 in e.modes] or steady
             own[0].kind = "fold"
-        elif not _is_regular(turn.local) or stretch.a.problem.timed:
+        elif not _is_regular(turn.local, stretch) or stretch.a.problem.timed:
             events = [*(e for e in events if e not in steady), turn]
     return sorted(events, key=lambda event: event.share)
 
@@ -68,9 +68,10 @@ def _together(stretch: Stretch, a: Event, b: Event, distance: float) -> bool:
     return abs(a.share - b.share) * stretch.length < distance
 
 
-def _is_regular(point: Local) -> bool:
-    sizes = np.linalg.svd(point.jacobian, compute_uv=False)
-    return bool(sizes[-1] > 1e-6 * max(1, sizes[0]))
+def _is_regular(point: Local, stretch: Stretch) -> bool:
+    """Whether only one branch passes, judged against the equations' size at the stretch's ends."""
+    usual = max(np.linalg.norm(end.jacobian * end.unit, 2) for end in (stretch.a, stretch.b))
+    return bool(np.linalg.svd(point.jacobian * point.unit, compute_uv=False)[-1] > 1e-6 * usual)
 
 
 def _crossings(stretch: Stretch, low: float, high: float) -> list[Event]:
@@ -141,7 +142,7 @@ def _interpolated(
         if abs(offset) < 0.3:
             break
 
-    def between(values: list[Any]) -> np.ndarray:
+    def between(values: list[Any]) -> Any:
         return polynomial.polyval(offset, polynomial.polyfit(nodes, values, 3))
 
     point = stretch.system(between([p.u for p in points]), stretch.a)

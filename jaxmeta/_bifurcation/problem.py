@@ -27,7 +27,11 @@ class Orbit(NamedTuple):
 
     def moved(self, change: "Orbit", size: float) -> "Orbit":
         """This orbit plus `size` times a change."""
-        return Orbit(*(a + size * b for a, b in zip(self, change, strict=True)))
+        return Orbit(
+            self.states + size * change.states,
+            self.period + size * change.period,
+            self.values + size * change.values,
+        )
 
 
 class Setting(NamedTuple):
@@ -152,7 +156,7 @@ class Problem:
                 if self.model._is_map
                 else abs(found.slopes[0, :, :size]).max() + abs(by_value).max(initial=0) or 1
             )
-            return Local(self, u, residual / unit, jacobian / unit, found)
+            return Local(self, u, residual / unit, jacobian / unit, found, unit)
         starting, ending = ((found.rates[:, i] @ inside.T).ravel() for i in (0, 1))
         jacobian = np.hstack([by_state, ending[:, None] * self.period / m, by_value])
         # Corrections go across the cycle, never along it.
@@ -169,6 +173,8 @@ class Local:
     residual: np.ndarray
     jacobian: np.ndarray
     found: Evaluated
+    # What the equations were divided by.
+    unit: float = 1.0
     # The unit direction of the branch, once the point lies on it.
     tangent: Any = None
     # On a bifurcation curve: the (mode, root) places of the eigenvalues that define it.
@@ -209,10 +215,17 @@ class Local:
         values = np.where(self.critical, 0 if self.multiplies else -1e300, self.eigenvalues)
         return np.take_along_axis(values, np.argsort(self.critical, 1, stable=True), 1)
 
+    @functools.cached_property
+    def pace(self) -> float:
+        """A typical rate, which stays so where every eigenvalue is 0."""
+        by_value = self.found.slopes[0, :, len(self.problem.scale) :] * self.problem.widths
+        drift = abs(by_value / self.problem.scale[:, None]).max()
+        return float(max(abs(self.eigenvalues).max(), 1e-3 * min(drift, 1))) or 1.0
+
     @property
     def neutral(self) -> float:
         """Growth below this is rounding."""
-        size = 1 if self.multiplies else abs(self.eigenvalues).max()
+        size = 1 if self.multiplies else self.pace
         return 1e3 * self.problem.noise * size
 
     @property

@@ -48,7 +48,8 @@ def trace(system: System, back: Local | None, ahead: Local, origin: Event | None
 def _one_way(
     system: System, start: Local, home: Local | None
 ) -> tuple[list[Local], list[Event], str]:
-    points, events, problem = [start], [], start.problem
+    points, problem = [start], start.problem
+    events: list[Event] = []
     for point in arclength.walk(system, start, home):
         if isinstance(point, str):
             return points, events, point

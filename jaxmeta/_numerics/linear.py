@@ -44,6 +44,8 @@ def solve(matrix: Array, right: Array) -> Array:
     """Solve for a vector (k, *batch) or for columns (k, m, *batch), with row pivoting."""
     if right.ndim < matrix.ndim:
         return solve(matrix, right[:, None])[:, 0]
+    if len(matrix) == 1:
+        return right / jnp.where(matrix == 0, jnp.finfo(matrix.dtype).eps ** 2, matrix)
     if len(matrix) > SMALL:
         a, b = (jnp.moveaxis(v, (0, 1), (-2, -1)) for v in (matrix, right))
         return jnp.moveaxis(jnp.linalg.solve(a, b), (-2, -1), (0, 1))

@@ -1,5 +1,6 @@
 """Bifurcation diagrams."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -73,7 +74,7 @@ def bifurcation_diagram(
         what, colour = ("equilibrium", "black") if one.periods is None else ("cycle", BLUE)
         stable, feasible = one.stable[1:] & one.stable[:-1], one.feasible[1:] & one.feasible[:-1]
         edges = np.flatnonzero(np.diff(stable + 2 * feasible, prepend=-1, append=-1))
-        for start, stop in zip(edges[:-1], edges[1:], strict=True):
+        for start, stop in itertools.pairwise(edges):
             if feasible[start]:
                 label, style = (
                     f"{'un' * (not stable[start])}stable {what}",

@@ -26,10 +26,10 @@ for ax, (name, modes) in zip(top, chains.items(), strict=True):
 
 # Fig. 2. The cycle through (peak, r) has that peak; find where a multiplier reaches -1.
 def cycle(m, peak):
-    return jm.floquet(m, (peak, 1.0)).transverse_growth
+    return jm.floquet(m, (peak, 1.0), rtol=1e-9, atol=1e-30).transverse_growth
 
 
-peaks, rates = np.linspace(8, 44, 73), np.geomspace(0.2, 20, 40)
+peaks, rates = np.linspace(8, 44, 37), np.geomspace(0.2, 20, 30)
 growth = jm.sweep(cycle, jm.catalogue.lotka_volterra(), {"m_P": rates, "peak": peaks})[
     "value"
 ].values
