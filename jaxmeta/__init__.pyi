@@ -1,4 +1,5 @@
 from . import catalogue as catalogue
+from . import kernels as kernels
 from . import plot as plot
 from ._analysis.attractor import Attractor as Attractor
 from ._analysis.attractor import Motion as Motion

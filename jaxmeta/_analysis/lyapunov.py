@@ -11,8 +11,8 @@ from .._model.states import in_every_patch, start_of, without_padding
 from .._numerics import checks
 from .._numerics.eigen import in_descending_order
 from .._numerics.integrate import Integrator, integrator
+from .._numerics.modules import replaced
 from .._numerics.results import Result, aside, blanked, reported, variable
-from .._space.base import replaced
 from .exponents import TOLERANCES, marks_of, rates_of, run_status
 from .tangents import generic_vectors, in_full, stretch
 

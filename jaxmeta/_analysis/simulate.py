@@ -13,9 +13,10 @@ from .._model.states import in_every_patch, start_of, without_padding
 from .._model.system import advance, rate_status
 from .._numerics import checks
 from .._numerics.integrate import Integrator, integrator
+from .._numerics.modules import replaced
 from .._numerics.results import Result, aside, note, reported, variable
 from .._numerics.status import Status, first_failure, passed_on
-from .._space.base import Space, replaced
+from .._space.base import Space
 from .orbit import follow, runs_of
 
 

@@ -13,9 +13,10 @@ from .._model.modes import ChosenModes, checked_connectivity, mode_matrices, why
 from .._model.states import guess_of, in_every_patch
 from .._model.system import rate_status
 from .._numerics.eigen import eigenvector, entry_at, first_largest
+from .._numerics.modules import replaced
 from .._numerics.results import Result, aside, blanked, note, reported, variable
 from .._numerics.status import Status, first_failure, passed_on
-from .._space.base import Space, replaced
+from .._space.base import Space
 from .equilibrium import find_equilibrium, require_steady
 from .spectrum import Spectrum, full_jacobian, require_dense, spectrum
 from .verdicts import Verdict, judge

@@ -12,8 +12,9 @@ from .._model.modes import ChosenModes, checked_connectivity, flat_only, require
 from .._model.states import start_of
 from .._numerics import checks
 from .._numerics.integrate import Integrator, integrator
+from .._numerics.modules import replaced
 from .._numerics.results import Result, aside, blanked, reported, variable
-from .._space.base import Space, replaced
+from .._space.base import Space
 from .exponents import TOLERANCES, marks_of, rates_of, run_status
 from .tangents import by_modes, generic_vectors, parted, stretch
 

@@ -12,7 +12,8 @@ from jax import Array
 
 from .._numerics import checks
 from .._numerics.messages import one_of, unknown
-from .._space.base import Space, replaced
+from .._numerics.modules import replaced
+from .._space.base import Space
 from .._space.regular import chain
 from .local import Local, Map
 from .movement import Moving

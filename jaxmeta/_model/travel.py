@@ -9,7 +9,8 @@ import scipy.special
 
 from .._numerics import checks
 from .._numerics.messages import one_of
-from .._space.base import Space, replaced
+from .._numerics.modules import replaced
+from .._space.base import Space
 from .local import Flow
 from .model import Model, first_patch
 from .movement import Emigration, Jump, Moving, as_rule, is_zero, times

@@ -1,7 +1,6 @@
 """What every space supplies."""
 
 import abc
-import copy
 from collections.abc import Hashable, Mapping
 from typing import Any, Self
 
@@ -9,6 +8,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
+
+from .._numerics.modules import replaced
 
 
 class Space(eqx.Module):
@@ -84,11 +85,3 @@ class Space(eqx.Module):
 
     def _check_counts(self, counts: Any) -> None:
         """Refuse patch counts that this kind of space cannot have."""
-
-
-def replaced(module: Any, **fields: Any) -> Any:
-    """A copy of a module with some fields changed, static ones too, without its checks."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed

@@ -14,7 +14,8 @@ from jax import Array, lax
 from .._numerics import checks
 from .._numerics.fusion import apart
 from .._numerics.messages import one_of
-from .base import Space, replaced
+from .._numerics.modules import replaced
+from .base import Space
 
 
 class Regular(Space):

@@ -1,0 +1,119 @@
+"""Special functions that JAX lacks, or cannot differentiate twice."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import Array
+from jax.scipy.special import betainc, betaln, gammainc, gammaincc, gammaln
+from numpy.polynomial import Chebyshev, Polynomial
+
+_TERMS = np.arange(20)
+_FACTORIALS = scipy.special.factorial(_TERMS)
+
+
+def polynomial(coefficients: Any, x: Array) -> Array:
+    """Horner's rule, lowest power first."""
+    total = jnp.zeros_like(x)
+    for coefficient in np.asarray(coefficients).tolist()[::-1]:
+        total = total * x + coefficient
+    return total
+
+
+@functools.cache
+def _far_form(name: str, order: int, start: float) -> np.ndarray:
+    """A scaled SciPy function times sqrt(z), from `start` on, in powers of 2 start / z - 1."""
+
+    def smooth(s: np.ndarray) -> np.ndarray:
+        z = 2 * start / (s + 1)
+        return getattr(scipy.special, name)(order, z) * np.sqrt(z)
+
+    return Chebyshev.interpolate(smooth, 20).convert(kind=Polynomial).coef
+
+
+def hankel_envelope(order: int, z: Array) -> Array:
+    """The smooth A for which J(z) is the real part of A exp(iz); for z of at least 4."""
+    z, fitted = jnp.maximum(z, 4), _far_form("hankel1e", order, 4)
+    parts = (polynomial(part, 8 / z - 1) / jnp.sqrt(z) for part in (fitted.real, fitted.imag))
+    return jax.lax.complex(*parts)
+
+
+def bessel_j(order: int, z: Array) -> Array:
+    """J_n(z) (2 / z)^n, which is even and is 1 at 0, for n of 0 or 1."""
+    near, far = jnp.clip(z, -4, 4), jnp.maximum(abs(z), 4)
+    series = polynomial(1 / (_FACTORIALS**2 * (_TERMS + 1) ** order), -(near**2) / 4)
+    envelope = hankel_envelope(order, far)
+    wave = envelope.real * jnp.cos(far) - envelope.imag * jnp.sin(far)
+    return jnp.where(abs(z) < 4, series, wave * (2 / far) ** order)
+
+
+def log_bessel_k(order: int, z: Array) -> Array:
+    """log(K_n(z) z^n), for n of 0 or 1 and z above 0."""
+    near, far = jnp.minimum(z, 2), jnp.maximum(z, 2)
+    square, weights = near**2 / 4, 1 / (_FACTORIALS**2 * (_TERMS + 1) ** order)
+    digammas = (scipy.special.digamma(_TERMS + 1) + scipy.special.digamma(_TERMS + 1 + order)) / 2
+    series = polynomial(weights * digammas, square) - jnp.log(near / 2) * polynomial(
+        weights, square
+    )
+    scaled = polynomial(_far_form("kve", order, 2), 4 / far - 1)
+    beyond = jnp.log(scaled) + (order - 0.5) * jnp.log(far) - far
+    return jnp.where(z < 2, jnp.log(1 - 2 * square * series if order else series), beyond)
+
+
+def log_gamma(z: Array) -> Array:
+    """For complex z with a positive real part, up to a multiple of 2 pi i."""
+    shifted = z + 10
+    stirling = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
+    rest = polynomial(stirling, 1 / shifted**2) / shifted + math.log(2 * math.pi) / 2
+    passed = math.prod((z + j for j in range(1, 10)), start=z)
+    return (shifted - 0.5) * jnp.log(shifted) - shifted + rest - jnp.log(passed)
+
+
+def _by_differences(function: Callable[[Array], Array], a: Array) -> Array:
+    """The slope in a shape parameter, to about 12 digits; it can be differentiated in turn."""
+    step = jax.lax.stop_gradient(jnp.finfo(a.dtype).eps ** 0.22 * jnp.minimum(a, jnp.sqrt(a)))
+    offsets = jnp.array([-2, -1, 1, 2], a.dtype)
+    values = jax.vmap(lambda offset: function(a + offset * step))(offsets)
+    return (8 * (values[2] - values[1]) - (values[3] - values[0])) / (12 * step)
+
+
+@jax.custom_jvp
+def gamma_tails(a: Array, x: Array) -> Array:
+    """The regularised incomplete gamma function and its complement, along a new first axis."""
+    return jnp.stack([gammainc(a, x), gammaincc(a, x)])
+
+
+def _opposed(slope: Array) -> Array:
+    return jnp.stack([slope, -slope])
+
+
+def _gamma_by_x(change: Array, _: Any, a: Array, x: Array) -> Array:
+    inside = (x > 0) & (x < jnp.inf)
+    x = jnp.where(inside, x, 1)
+    return _opposed(jnp.where(inside, jnp.exp((a - 1) * jnp.log(x) - x - gammaln(a)), 0) * change)
+
+
+gamma_tails.defjvps(
+    lambda change, _, a, x: change * _by_differences(lambda a: gamma_tails(a, x), a), _gamma_by_x
+)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def beta_tails(a: float, b: Array, odds: Array) -> Array:
+    """The regularised incomplete beta function at odds / (1 + odds), and its complement."""
+    low = odds < 1
+    near = betainc(jnp.where(low, a, b), jnp.where(low, b, a), jnp.minimum(odds, 1) / (1 + odds))
+    return jnp.where(low[None], jnp.stack([near, 1 - near]), jnp.stack([1 - near, near]))
+
+
+@beta_tails.defjvp
+def _beta_tangent(a: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    b, odds = primals
+    slope = jnp.exp((a - 1) * jnp.log(odds) - (a + b) * jnp.log1p(odds) - betaln(a, b))
+    by_shape = _by_differences(lambda b: beta_tails(a, b, odds), b)
+    return beta_tails(a, b, odds), by_shape * tangents[0] + _opposed(slope * tangents[1])

@@ -1,0 +1,212 @@
+"""What every kernel offers, in terms of the few functions that a family defines."""
+
+import abc
+import math
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics import checks
+from .._numerics.messages import one_of
+
+
+def log_surface(r: Array, dim: int) -> Array:
+    """The log of the length or area at distance r, a unit of distance."""
+    return jnp.full_like(r, math.log(2)) if dim == 1 else jnp.log(2 * math.pi * r)
+
+
+@eqx.filter_jit
+def _evaluated(kernel: "Kernel", method: str, values: Array, dim: int) -> Array:
+    found = getattr(kernel, method)(values.ravel(), dim)
+    return found.reshape((*found.shape[:-1], *values.shape))
+
+
+class Kernel(eqx.Module):
+    """The distribution of one jump. It is a pytree, and differentiable in its parameters."""
+
+    #: 1 or 2 if the kernel is meant for only the line or only the plane; otherwise None.
+    dim: int | None = eqx.field(static=True)
+
+    @property
+    @abc.abstractmethod
+    def params(self) -> dict[str, Array]:
+        """The parameters by name."""
+
+    def with_params(self, **values: Any) -> Self:
+        """A copy with these parameters changed. Every family but a mixture knows "scale"."""
+        for name in values:
+            one_of("kernel parameter", name, self._numbers())
+        return self._changed(
+            {name: jnp.asarray(checks.number(name, v)) for name, v in values.items()}
+        )
+
+    def spatial_density(self, x: Any, *, dim: int | None = None) -> Array:
+        """The chance of landing, per length (dim 1) or per area (dim 2), at a distance `x`."""
+        return jnp.exp(self._call("_log_spatial", "x", x, dim))
+
+    def distance_density(self, r: Any, *, dim: int | None = None) -> Array:
+        """The density of the distance travelled, in whatever direction."""
+        return jnp.exp(self._call("_log_distance", "r", r, dim))
+
+    def cdf(self, r: Any, *, dim: int | None = None) -> Array:
+        """The chance that the distance is at most `r`."""
+        return self._call("_tails", "r", r, dim)[0]
+
+    def survival(self, r: Any, *, dim: int | None = None) -> Array:
+        """The chance that the distance exceeds `r`; accurate far into the tail."""
+        return self._call("_tails", "r", r, dim)[1]
+
+    def quantile(self, chance: Any, *, dim: int | None = None) -> Array:
+        """The distance that this share of jumps does not exceed."""
+        return self._call("_quantile", "chance", checks.within("chance", chance, 0, 1), dim)
+
+    def moment(self, order: Any, *, dim: int | None = None) -> Array:
+        """The mean of the distance to this power; infinite where the tail is too fat."""
+        return self._call("_moment", "order", checks.within("order", order, 0), dim)
+
+    def mean_distance(self, *, dim: int | None = None) -> Array:
+        """The first moment of the distance."""
+        return self.moment(1, dim=dim)
+
+    def axis_moments(self, *, dim: int | None = None) -> tuple[Array, Array]:
+        """The mean displacement along the x axis, and its mean square: m1 and m2."""
+        dim = self._checked_dim(dim)
+        return self._drift(dim), self.moment(2, dim=dim) / dim
+
+    def fourier(self, k: Any, *, dim: int | None = None) -> Array:
+        """The mean of exp(-i k x), for the displacement x along an axis; real unless biased."""
+        return self._call("_fourier", "k", k, dim)
+
+    def mgf(self, s: Any, *, dim: int | None = None) -> Array:
+        """The moment generating function: the mean of exp(s x). It may be infinite."""
+        return self._call("_mgf", "s", s, dim)
+
+    def sample(self, count: int, *, seed: Any = 0, dim: int | None = None) -> Array:
+        """Random displacements: (count,) on a line, or (count, 2) in the plane."""
+        seed = seed if checks.traced(seed) else checks.whole("seed", seed, 0)
+        count, dim = checks.whole("count", count, 0), self._checked_dim(dim)
+        return _sampled(self, jax.random.key(seed), count, dim)
+
+    def _call(self, method: str, name: str, values: Any, dim: int | None) -> Array:
+        return _evaluated(
+            self, method, jnp.asarray(checks.floats(name, values)), self._checked_dim(dim)
+        )
+
+    def _checked_dim(self, dim: int | None) -> int:
+        if dim is not None and self.dim not in (None, dim):
+            raise ValueError(
+                f"{self!r} is for dim={self.dim}, and is another distribution with dim={dim}. "
+                "Fit or build it for that dimension."
+            )
+        chosen = checked_dim(self.dim if dim is None else dim)
+        if chosen is None:
+            raise ValueError("dim is missing: pass dim=1 for a line, or dim=2 for the plane.")
+        self._check(chosen)
+        return chosen
+
+    def _numbers(self) -> dict[str, Array]:
+        """All that `with_params` takes."""
+        return self.params
+
+    @property
+    def _biased(self) -> bool:
+        return False
+
+    def _drift(self, dim: int) -> Array:
+        return jnp.zeros(())
+
+    @abc.abstractmethod
+    def _limits(self, dim: int) -> dict[str, tuple[float, float]]:
+        """The range of each of `params`."""
+
+    @abc.abstractmethod
+    def _check(self, dim: int) -> None:
+        """Refuse parameters beyond their limits."""
+
+    @abc.abstractmethod
+    def _changed(self, values: dict[str, Array]) -> Self: ...
+
+    @abc.abstractmethod
+    def _stretched(self, factor: Array) -> Self:
+        """The kernel with every distance multiplied."""
+
+    # The methods below take one axis of values.
+
+    @abc.abstractmethod
+    def _log_spatial(self, x: Array, dim: int) -> Array: ...
+
+    @abc.abstractmethod
+    def _log_distance(self, r: Array, dim: int) -> Array: ...
+
+    @abc.abstractmethod
+    def _tails(self, r: Array, dim: int) -> Array:
+        """The cdf and the survival, stacked."""
+
+    @abc.abstractmethod
+    def _moment(self, order: Array, dim: int) -> Array: ...
+
+    @abc.abstractmethod
+    def _fourier(self, k: Array, dim: int) -> Array: ...
+
+    @abc.abstractmethod
+    def _mgf(self, s: Array, dim: int) -> Array: ...
+
+    @abc.abstractmethod
+    def _on_grid(self, points: tuple[int, ...], cell: Array) -> Array:
+        """The chance of each offset from 1 - points to points - 1, on a grid with these cell sides."""
+
+    def _quantile(self, chance: Array, dim: int) -> Array:
+        def excess(kernel: Kernel, log_r: Array) -> Array:
+            below, above = kernel._tails(jnp.exp(log_r), dim)
+            return jnp.where(chance < 0.5, below - chance, (1 - chance) - above)
+
+        def halve(i: Any, log_r: Array) -> Array:
+            past = lax.stop_gradient(excess(fixed, log_r)) >= 0
+            return log_r + jnp.where(past, -40, 40) * 0.5 ** jnp.asarray(i, chance.dtype)
+
+        fixed = lax.stop_gradient(self)
+        log_r = lax.stop_gradient(lax.fori_loop(0, 60, halve, jnp.zeros_like(chance)))
+        # This Newton step is nil, but it carries the derivative.
+        slope = lax.stop_gradient(jnp.exp(self._log_distance(jnp.exp(log_r), dim) + log_r))
+        left = excess(self, log_r)
+        r = jnp.exp(log_r - (left - lax.stop_gradient(left)) / jnp.where(slope > 0, slope, jnp.inf))
+        return jnp.where(chance <= 0, 0, jnp.where(chance >= 1, self._reach(), r))
+
+    def _reach(self) -> Any:
+        """The longest jump."""
+        return jnp.inf
+
+    def _sample(self, key: Array, count: int, dim: int) -> Array:
+        chance, turn = jax.random.uniform(key, (2, count))
+        return displaced(self._quantile(chance, dim), 2 * jnp.pi * turn, dim)
+
+
+def displaced(r: Array, angle: Array, dim: int) -> Array:
+    """Displacements at these angles; on a line, to the nearer side."""
+    if dim == 1:
+        return jnp.where(jnp.cos(angle) < 0, -r, r)
+    return jnp.stack([r * jnp.cos(angle), r * jnp.sin(angle)], 1)
+
+
+@eqx.filter_jit
+def _sampled(kernel: Kernel, key: Array, count: int, dim: int) -> Array:
+    return kernel._sample(key, count, dim)
+
+
+def checked_dim(dim: Any) -> int | None:
+    """1, 2 or None."""
+    if dim not in (None, 1, 2):
+        raise ValueError(f"dim must be 1 for a line or 2 for the plane, got {dim!r}.")
+    return None if dim is None else int(dim)
+
+
+def checked_kernel(kernel: Any, dim: int | None = None) -> Kernel:
+    """A user's kernel, fit for this dimension."""
+    if not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be such as jm.kernels.Gaussian(1.0), got {kernel!r}.")
+    if dim is not None:
+        kernel._checked_dim(dim)
+    return kernel

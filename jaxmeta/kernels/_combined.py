@@ -1,0 +1,230 @@
+"""Kernels that users put together: mixtures, and any profile of their own."""
+
+import math
+import types
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics import checks
+from .._numerics.messages import one_of
+from .._numerics.modules import replaced
+from ._base import Kernel, checked_dim, checked_kernel, log_surface
+from ._family import POSITIVE, Family, times_or_infinite
+from ._quadrature import Panels
+
+
+class Mixture(Kernel):
+    """Each jump follows one of `kernels`, with chances in proportion to `weights`.
+
+    Parameters carry their kernel's number, as in `sigma_1`, `scale_2` and `weight_1`. The last
+    kernel has the weight that the others leave.
+    """
+
+    kernels: tuple[Kernel, ...]
+    _leading: tuple[Array, ...]
+
+    def __init__(self, kernels: Sequence[Kernel], weights: Any, *, dim: int | None = None) -> None:
+        self.kernels = tuple(map(checked_kernel, kernels))
+        weights = checks.within("weights", weights, 0)
+        if weights.shape != (len(self.kernels),) or not (checks.traced(weights) or weights.any()):
+            raise ValueError(f"weights is {weights}; give one for each kernel, and not all 0.")
+        self._leading = tuple(jnp.asarray(w / weights.sum()) for w in weights[:-1])
+        self.dim = checked_dim(dim) or next((k.dim for k in self.kernels if k.dim), None)
+        self._check(self.dim or 0)
+
+    @property
+    def weights(self) -> Array:
+        """Each kernel's chance."""
+        return jnp.array([*self._leading, 1 - sum(self._leading)])
+
+    def _gathered(self, each: Callable[[Kernel], dict[str, Any]], weights: Any) -> dict[str, Any]:
+        own = {
+            f"{name}_{i}": v for i, k in enumerate(self.kernels, 1) for name, v in each(k).items()
+        }
+        return own | {f"weight_{i}": weight for i, weight in enumerate(weights, 1)}
+
+    @property
+    def params(self) -> dict[str, Array]:
+        return self._gathered(lambda k: k.params, self._leading)
+
+    def _limits(self, dim: int) -> dict[str, tuple[float, float]]:
+        return self._gathered(lambda k: k._limits(dim), [(0.0, 1.0)] * len(self._leading))
+
+    def _check(self, dim: int) -> None:
+        for kernel in self.kernels if dim else ():
+            kernel._checked_dim(dim)
+        if not checks.traced(self._leading):
+            leading = checks.within("weights", np.array(self._leading), 0, 1)
+            checks.within("the sum of all weights but the last", leading.sum().round(12), 0, 1)
+
+    def _changed(self, values: dict[str, Array]) -> Self:
+        kernels = tuple(
+            k._changed({n: values[f"{n}_{i}"] for n in k.params if f"{n}_{i}" in values})
+            for i, k in enumerate(self.kernels, 1)
+        )
+        leading = tuple(values.get(f"weight_{i}", w) for i, w in enumerate(self._leading, 1))
+        changed = replaced(self, kernels=kernels, _leading=leading)
+        changed._check(0)
+        return changed
+
+    def _stretched(self, factor: Array) -> Self:
+        return replaced(self, kernels=tuple(k._stretched(factor) for k in self.kernels))
+
+    @property
+    def _biased(self) -> bool:
+        return any(k._biased for k in self.kernels)
+
+    def _blend(self, method: str, *arguments: Any, infinite: bool = False) -> Any:
+        times = times_or_infinite if infinite else jnp.multiply
+        pairs = zip(self.weights, self.kernels, strict=True)
+        return sum(times(weight, getattr(k, method)(*arguments)) for weight, k in pairs)
+
+    def _blend_logs(self, method: str, r: Array, dim: int) -> Array:
+        logs = jnp.stack([getattr(k, method)(r, dim) for k in self.kernels])
+        return jax.nn.logsumexp(logs + jnp.log(self.weights)[:, None], 0)
+
+    def _log_spatial(self, x: Array, dim: int) -> Array:
+        return self._blend_logs("_log_spatial", x, dim)
+
+    def _log_distance(self, r: Array, dim: int) -> Array:
+        return self._blend_logs("_log_distance", r, dim)
+
+    def _tails(self, r: Array, dim: int) -> Array:
+        return self._blend("_tails", r, dim)
+
+    def _moment(self, order: Array, dim: int) -> Array:
+        return self._blend("_moment", order, dim, infinite=True)
+
+    def _fourier(self, k: Array, dim: int) -> Array:
+        return self._blend("_fourier", k, dim)
+
+    def _mgf(self, s: Array, dim: int) -> Array:
+        return self._blend("_mgf", s, dim, infinite=True)
+
+    def _drift(self, dim: int) -> Array:
+        return self._blend("_drift", dim)
+
+    def _on_grid(self, points: tuple[int, ...], cell: Array) -> Array:
+        return self._blend("_on_grid", points, cell)
+
+    def _reach(self) -> Any:
+        return jnp.array([k._reach() for k in self.kernels]).max()
+
+    def _sample(self, key: Array, count: int, dim: int) -> Array:
+        choice, draw = jax.random.split(key)
+        chosen = jax.random.choice(choice, len(self.kernels), (count,), p=self.weights)
+        return jnp.stack([k._sample(draw, count, dim) for k in self.kernels])[
+            chosen, jnp.arange(count)
+        ]
+
+    def __repr__(self) -> str:
+        if checks.traced(self._leading):
+            return f"Mixture({list(self.kernels)}, traced)"
+        leading = np.array(self._leading)
+        weights = np.append(leading, 1 - leading.sum(0)).round(6).tolist()
+        return f"Mixture({list(self.kernels)}, {weights})"
+
+
+class Custom(Family):
+    """Your own kernel, normalised by quadrature.
+
+    Args:
+        scale: The unit of distance.
+        profile: `profile(z, p)` is in proportion to the density at the distance `z * scale`. It
+            must be smooth for z above 0, up to `reach`.
+        density: Which density that is: "spatial" (per length or area) or "distance".
+        params: Positive numbers without a unit, which `p` has as attributes.
+        reach: The z beyond which the density is 0.
+        dim: 1 or 2, if it is meant for only the line or only the plane.
+    """
+
+    _shapes: dict[str, Array]
+    profile: Callable[..., Any] = eqx.field(static=True)
+    density: str = eqx.field(static=True)
+    reach: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        scale: Any,
+        profile: Callable[..., Any],
+        density: str,
+        params: dict[str, Any] | None = None,
+        *,
+        reach: float | None = None,
+        dim: int | None = None,
+    ) -> None:
+        super().__init__(scale, dim=dim)
+        one_of("density", density, ("spatial", "distance"))
+        if not callable(profile) or "scale" in (params or {}):
+            raise ValueError(
+                'profile must be a function of (z, p), and params may not hold "scale".'
+            )
+        self.profile, self.density = profile, density
+        self.reach = (
+            math.inf if reach is None else float(checks.number("reach", reach, 0, above=True))
+        )
+        self._shapes = {
+            name: jnp.asarray(checks.number(name, v)) for name, v in (params or {}).items()
+        }
+
+    @property
+    def params(self) -> dict[str, Array]:
+        return {"scale": self.scale, **dict(sorted(self._shapes.items()))}
+
+    def _limits(self, dim: int) -> dict[str, tuple[float, float]]:
+        return dict.fromkeys(self.params, POSITIVE)
+
+    def _check(self, dim: int) -> None:
+        super()._check(dim)
+        if not checks.traced(self):
+            with jax.ensure_compile_time_eval():
+                total = float(_total(self, dim))
+            if not 0 < total < math.inf:
+                raise ValueError(
+                    f"profile integrates to {total:g} with dim={dim}. It must be finite and not "
+                    "negative from z = 1e-13 to 1e13 or reach, with a tail that falls fast enough."
+                )
+
+    def _changed(self, values: dict[str, Array]) -> Self:
+        shapes = {name: values.get(name, v) for name, v in self._shapes.items()}
+        changed = replaced(self, scale=values.get("scale", self.scale), _shapes=shapes)
+        changed._check(self.dim or 1)
+        return changed
+
+    def _panels(self) -> Panels:
+        return Panels(1.0, 0.25, self.reach)
+
+    def _reach(self) -> Any:
+        return self.scale * self.reach
+
+    def _at_zero(self, r: Array, logs: Array, dim: int, lost_powers: int) -> Array:
+        return logs
+
+    def _raw(self, z: Array, dim: int) -> Array:
+        value = self.profile(jnp.minimum(z, self.reach), types.SimpleNamespace(**self._shapes))
+        absent = (value == 0) | (z > self.reach)
+        logs = jnp.where(absent, -jnp.inf, jnp.log(jnp.where(absent, 1, value)))
+        return logs + log_surface(z, dim) if self.density == "spatial" else logs
+
+    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+        return self._raw(z, dim) - jnp.log(_total(self, dim))
+
+    def _unit_tails(self, z: Array, dim: int) -> Array:
+        return self._panels().tails(lambda z: self._raw(z, dim), z) / _total(self, dim)
+
+    def _unit_moment(self, order: Array, dim: int) -> Array:
+        panels = self._panels()
+        logs = panels.of(lambda z: self._unit_log_distance(z, dim))
+        return jax.vmap(lambda n: panels.moment(logs, n))(order)
+
+
+@eqx.filter_jit
+def _total(kernel: Custom, dim: int) -> Array:
+    panels = kernel._panels()
+    return panels.moment(panels.of(lambda z: kernel._raw(z, dim)), 0)

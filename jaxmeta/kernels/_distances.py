@@ -1,0 +1,136 @@
+"""Kernels defined by their density of distance, which is then the same on a line and in the plane."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, log_ndtr, ndtr
+
+from .._numerics.special import gamma_tails
+from ._family import Shaped, below_one, from_log_survival
+from ._quadrature import Panels
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
+
+
+class Lognormal(Shaped):
+    """Distances with median `scale`, whose logs have the standard deviation `shape`."""
+
+    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+        logs = jnp.log(z)
+        return -((logs / self.shape) ** 2) / 2 - logs - jnp.log(self.shape) - _LOG_ROOT_TWO_PI
+
+    def _power_at_zero(self, dim: int) -> Any:
+        return math.inf
+
+    def _unit_tails(self, z: Array, dim: int) -> Array:
+        score = jnp.log(z) / self.shape
+        return ndtr(jnp.stack([score, -score]))
+
+    def _unit_moment(self, order: Array, dim: int) -> Array:
+        return jnp.exp((order * self.shape) ** 2 / 2)
+
+    def _is_fat(self) -> Any:
+        return True
+
+    def _panels(self) -> Panels:
+        return Panels(1.0, self.shape)
+
+
+class Wald(Shaped):
+    """Inverse Gaussian distances with mean `scale` and variance scale^2 / shape.
+
+    The usual lambda is scale * shape.
+    """
+
+    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+        spread = self.shape * (z - 1) ** 2 / (2 * z)
+        return (jnp.log(self.shape) - 3 * jnp.log(z)) / 2 - _LOG_ROOT_TWO_PI - spread
+
+    def _power_at_zero(self, dim: int) -> Any:
+        return math.inf
+
+    def _unit_tails(self, z: Array, dim: int) -> Array:
+        root = jnp.sqrt(self.shape / jnp.maximum(z, 1e-12))
+        mirrored = jnp.exp(2 * self.shape + log_ndtr(-root * (z + 1), 8))
+        above = jnp.maximum(ndtr(root * (1 - z)) - mirrored, 0)
+        return jnp.stack([ndtr(root * (z - 1)) + mirrored, above])
+
+    def _unit_moment(self, order: Array, dim: int) -> Array:
+        # K(order - 1/2, shape) / K(1/2, shape), from Schlaefli's integral.
+        t = jnp.linspace(0, jnp.arccosh(1 + (50 + 5 * order.max(initial=0)) / self.shape), 200)
+        weights = jnp.exp(-2 * self.shape * jnp.sinh(t / 2) ** 2).at[0].set(0.5)
+        sums = jax.vmap(lambda n: (weights * jnp.cosh((n - 0.5) * t)).sum())(jnp.append(order, 0))
+        return sums[:-1] / sums[-1]
+
+    def _unit_fourier(self, k: Array, dim: int) -> Array:
+        if dim == 2:
+            return super()._unit_fourier(k, dim)
+        return jnp.exp(2j * k / (1 + jnp.sqrt(1 - 2j * k / self.shape))).real
+
+    def _unit_mgf(self, s: Array, dim: int) -> Array:
+        inside = 2 * abs(s) < self.shape
+        s = jnp.where(inside, s, 0)
+        if dim == 2:
+            return jnp.where(inside, super()._unit_mgf(s, dim), jnp.inf)
+        right, left = (jnp.exp(2 * v / (1 + jnp.sqrt(1 - 2 * v / self.shape))) for v in (s, -s))
+        return jnp.where(inside, (right + left) / 2, jnp.inf)
+
+    def _panels(self) -> Panels:
+        return Panels(1.0, self.shape**-0.5)
+
+
+class Weibull(Shaped):
+    """Distances that exceed r with the chance exp(-(r / scale)^shape)."""
+
+    def _hazard(self, z: Array) -> Array:
+        return jnp.exp(jnp.minimum(self.shape * jnp.log(z), 80))
+
+    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+        return jnp.log(self.shape) + (self.shape - 1) * jnp.log(z) - self._hazard(z)
+
+    def _power_at_zero(self, dim: int) -> Any:
+        return self.shape - 1
+
+    def _unit_tails(self, z: Array, dim: int) -> Array:
+        return from_log_survival(-self._hazard(z))
+
+    def _unit_moment(self, order: Array, dim: int) -> Array:
+        return jnp.exp(gammaln(1 + order / self.shape))
+
+    def _is_fat(self) -> Any:
+        return self.shape < 1
+
+    def _panels(self) -> Panels:
+        return Panels(1.0, 1 / self.shape)
+
+
+class Gamma(Shaped):
+    """Distances with a density in proportion to r^(shape - 1) exp(-r / scale)."""
+
+    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+        return (self.shape - 1) * jnp.log(z) - z - gammaln(self.shape)
+
+    def _power_at_zero(self, dim: int) -> Any:
+        return self.shape - 1
+
+    def _unit_tails(self, z: Array, dim: int) -> Array:
+        return gamma_tails(self.shape, z)
+
+    def _unit_moment(self, order: Array, dim: int) -> Array:
+        return jnp.exp(gammaln(self.shape + order) - gammaln(self.shape))
+
+    def _unit_fourier(self, k: Array, dim: int) -> Array:
+        if dim == 2:
+            return super()._unit_fourier(k, dim)
+        return (1 + k**2) ** (-self.shape / 2) * jnp.cos(self.shape * jnp.arctan(k))
+
+    def _unit_mgf(self, s: Array, dim: int) -> Array:
+        if dim == 2:
+            return jnp.where(abs(s) < 1, super()._unit_mgf(s, dim), jnp.inf)
+        return (below_one(s, self.shape) + below_one(-s, self.shape)) / 2
+
+    def _panels(self) -> Panels:
+        return Panels(self.shape, self.shape**-0.5)
