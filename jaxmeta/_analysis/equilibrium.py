@@ -9,7 +9,7 @@ from jax import Array, lax
 from .._model.model import Model
 from .._model.modes import advance_flat, why_no_modes
 from .._model.states import in_every_patch
-from .._model.system import residual
+from .._model.system import require_memoryless, residual
 from .._numerics.newton import Residual, differentiable_root, newton, value_and_jacobian
 from .._numerics.status import Status, first_failure
 
@@ -69,6 +69,8 @@ def equilibrium_near(model: Model, guess: Array) -> tuple[Array, Array]:
 
 def require_steady(model: Model, analysis: str) -> None:
     """Refuse to look for the equilibria of a forced model."""
+    if isinstance(model, Model):
+        require_memoryless(model)
     if isinstance(model, Model) and model._is_forced:
         raise ValueError(
             f"{analysis} needs equations that do not depend on time, but one of the model's "

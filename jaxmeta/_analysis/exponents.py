@@ -12,6 +12,7 @@ from .._model.system import rate_status
 from .._numerics import checks
 from .._numerics.integrate import Integrator
 from .._numerics.status import Status, first_failure, passed_on
+from .diffusion import is_ill_posed
 from .orbit import generations
 from .tangents import Stretched
 
@@ -65,6 +66,7 @@ def run_status(
     floor = 0 if model._is_map else -100 * how.atol
     return first_failure(
         passed_on(rate_status(model, x0, 0.0)),
+        (is_ill_posed(model, x0, 0.0) | is_ill_posed(model, x, end), Status.ILL_POSED),
         passed_on(run.status),
         passed_on(rate_status(model, x, jnp.asarray(end, x.dtype))),
         ((x < floor).any() & (not model.signed), Status.NEGATIVE_DENSITY),

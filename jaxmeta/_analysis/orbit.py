@@ -10,6 +10,7 @@ from .._model.model import Model
 from .._numerics import checks
 from .._numerics.integrate import Field, Integrator, Path, integrate
 from .._numerics.status import Status, first_failure
+from .._space.base import made_ready
 
 
 def generations(name: str, value: Any, least: int = 0) -> int:
@@ -56,6 +57,7 @@ def follow(
 
     A map can be differentiated in reverse only if it is given `runs_of(times)`.
     """
+    args = made_ready(args)
     if not model._is_map:
         count = model._spaces[0]._count
         padded = count is not None and y0.shape[-1] == model.patches

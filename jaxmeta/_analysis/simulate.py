@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._model.infection import AgeOfInfection
 from .._model.model import Model
 from .._model.states import in_every_patch, start_of, without_padding
 from .._model.system import advance, rate_status
@@ -17,6 +18,8 @@ from .._numerics.modules import replaced
 from .._numerics.results import Result, aside, note, reported, variable
 from .._numerics.status import Status, first_failure, passed_on
 from .._space.base import Space
+from .diffusion import is_ill_posed
+from .epidemic import follow_epidemic, steps_for
 from .orbit import follow, runs_of
 
 
@@ -69,7 +72,8 @@ def simulate(
     times = checked_times(model, times)
     x0 = start_of(model, x0, times[0])
     how = integrator(model.dtype, rtol, atol, solver, max_step=max_step, derivatives=derivatives)
-    runs = runs_of(times) if model._is_map and not checks.traced(times) else ()
+    runs: Any = runs_of(times) if model._is_map and not checks.traced(times) else ()
+    runs = steps_for(model, times) if isinstance(model.local, AgeOfInfection) else runs
     times = times.astype(model.dtype)
     # The times are put back as given, so that they stay concrete under jit.
     return reported(replaced(_simulate(model, x0, times, how, runs), times=times), "simulate")
@@ -100,7 +104,10 @@ def checked_times(model: Model, times: Any) -> Any:
 @eqx.filter_jit
 def _simulate(model: Model, x0: Array, times: Array, how: Integrator, runs: Any) -> Simulation:
     x0 = in_every_patch(model, x0)
-    states, status, steps = follow(model, advance, x0, times, model, how, runs)
+    if isinstance(model.local, AgeOfInfection):
+        states, status, steps = follow_epidemic(model, x0, times, runs)
+    else:
+        states, status, steps = follow(model, advance, x0, times, model, how, runs)
     if not model._is_map and not model.signed:
         # Interpolation can dip below zero by the tolerance. Only the output is lifted.
         dip = (states < 0) & (states > -100 * how.atol)
@@ -109,6 +116,7 @@ def _simulate(model: Model, x0: Array, times: Array, how: Integrator, runs: Any)
     negative = (states < 0).any() & (not model.signed)
     status = first_failure(
         passed_on(rates[0]),
+        (jnp.any(jax.vmap(is_ill_posed, (None, 0, 0))(model, states, times)), Status.ILL_POSED),
         ((x0 < 0).any() & negative, Status.NEGATIVE_DENSITY),
         passed_on(status),
         passed_on(rates.max()),

@@ -49,7 +49,7 @@ class ModeShares(Result):
 
 def summarise(run: Simulation, *, after: float | None = None) -> Summary:
     """Summarise a run's outputs from time `after` on; each output counts equally."""
-    return reported(_summarise(run, _start(run, after)), None)
+    return reported(_summarise(run, checked_after(run, after)), None)
 
 
 def mode_shares(run: Simulation, *, after: float | None = None) -> ModeShares:
@@ -58,10 +58,11 @@ def mode_shares(run: Simulation, *, after: float | None = None) -> ModeShares:
     Shares sum to 1, with none for the flat mode; they are all 0 if there is no pattern. With a space
     for each species, the modes are those of the first.
     """
-    return reported(_mode_shares(run, _start(run, after)), None)
+    return reported(_mode_shares(run, checked_after(run, after)), None)
 
 
-def _start(run: Simulation, after: Any) -> Array:
+def checked_after(run: Simulation, after: Any) -> Array:
+    """The time from which a run counts."""
     if not isinstance(run, Simulation):
         raise TypeError(f"run must be the result of jm.simulate, got {type(run).__name__}.")
     if after is None:

@@ -21,6 +21,7 @@ from .._numerics.fusion import apart
 from .._numerics.integrate import Integrator, integrate
 from .._numerics.linear import positions, product
 from .._numerics.status import Status, first_failure
+from .._space.base import made_ready
 
 # (t, state, vectors, args) -> the state's rate or next value, and the Jacobian times each vector.
 Linearised = Callable[[Any, Any, Array, Any], tuple[Any, Array]]
@@ -129,7 +130,7 @@ def stretch(
 
     A map's marks must be concrete; `stop` may end it sooner.
     """
-    vectors = orthonormal(vectors, rank)[0]
+    vectors, args = orthonormal(vectors, rank)[0], made_ready(args)
     logs = jnp.zeros((len(vectors), *vectors.shape[1 + rank :]), vectors.dtype)
     if model._is_map:
         return _by_steps(linearised, (state, vectors, logs), rank, np.asarray(marks), args, stop)

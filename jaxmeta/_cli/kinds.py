@@ -251,17 +251,49 @@ def _critical(
             model, guess, parameter, limits, mode=mode, connectivity=connectivity, steps=steps
         )
 
-    def boundary(dataset: xr.Dataset, figure: Figure) -> None:
-        name = f"critical {parameter}"
-        dataset = dataset if swept else dataset.expand_dims("member")
-        jm.plot.sweep_map(
-            dataset.rename(value=name), name, None if swept else "member", ax=figure.subplots()
-        )
+    return Analysis(function, _one_number(swept, "value", f"critical {parameter}"), ("value",))
 
-    return Analysis(function, boundary, ("value",))
+
+def _dispersion(swept: bool, guess: Any = None, wavenumbers: Any = None) -> Analysis:
+    wavenumbers = tables.values("analysis.wavenumbers", wavenumbers)
+
+    def function(model: Any) -> Any:
+        return jm.dispersion(model, guess, wavenumbers)
+
+    if not swept:
+        return Analysis(function, _on_axes(jm.plot.dispersion_relation), ("verdict", "growth"))
+    keep = ("equilibrium", "leading_wavenumber", "frequency", "stable", "dispersal_driven")
+    return Analysis(function, _on_axes(jm.plot.stability_map), ("verdict", "leading_growth"), keep)
+
+
+def _spread_speed(
+    swept: bool, resident: Any = None, direction: int = 1, time: Any = None
+) -> Analysis:
+    def function(model: Any) -> Any:
+        return jm.spread_speed(model, resident, direction=direction, time=time)
+
+    return Analysis(function, _one_number(swept, "speed", "speed"), ("speed",))
+
+
+def _one_number(swept: bool, variable: str, name: str) -> Callable[[xr.Dataset, Figure], Any]:
+    def draw(dataset: xr.Dataset, figure: Figure) -> None:
+        dataset = (dataset if swept else dataset.expand_dims("member")).rename({variable: name})
+        jm.plot.sweep_map(dataset, name, None if swept else "member", ax=figure.subplots())
+
+    return draw
 
 
 KINDS: dict[str, Callable[..., Analysis]] = {
     kind.__name__[1:]: kind
-    for kind in (_stability, _simulate, _floquet, _lyapunov, _synchrony, _attractor, _critical)
+    for kind in (
+        _stability,
+        _simulate,
+        _floquet,
+        _lyapunov,
+        _synchrony,
+        _attractor,
+        _critical,
+        _dispersion,
+        _spread_speed,
+    )
 }

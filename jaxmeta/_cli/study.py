@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import Behaviour, Model, catalogue, chain, complete, lattice, network, per_patch, ring
+from .. import Behaviour, Model, catalogue, per_patch
 from .._files.export import FORMATS
 from .._numerics.messages import one_of
 from . import tables
 from .analyses import Analysis
 from .kinds import KINDS
+from .spaces import read_space
 
 FORMAT = 1
 USER_MODULE = "jaxmeta_study_model"
-_SPACES: dict[str, Any] = {f.__name__: f for f in (chain, ring, lattice, complete, network)}
 _PICTURES = (".png", ".pdf", ".svg")
 
 
@@ -123,7 +123,7 @@ def _model(given: Any, space: Any, folder: Path) -> Model:
             f"[model] must name a jm.Model or a function that returns one, got {model!r}."
         )
     if space is not None:
-        model = model.with_space(_space(space))
+        model = model.with_space(_space(space, folder))
     params = tables.table("[model.params]", keys.get("params", {}))
     for name, value in params.items():
         if isinstance(value, dict):
@@ -133,13 +133,11 @@ def _model(given: Any, space: Any, folder: Path) -> Model:
     return model.astype(keys.get("dtype", model.dtype)).with_params(**params)
 
 
-def _space(given: Any) -> Any:
+def _space(given: Any, folder: Path) -> Any:
     keys = tables.table("[space]", given)
     if keys and "kind" not in keys and all(isinstance(value, dict) for value in keys.values()):
-        return {
-            name: tables.build(f"[space.{name}]", value, _SPACES) for name, value in keys.items()
-        }
-    return tables.build("[space]", keys, _SPACES)
+        return {name: read_space(f"[space.{name}]", value, folder) for name, value in keys.items()}
+    return read_space("[space]", keys, folder)
 
 
 def _from_python(address: str, folder: Path) -> Any:

@@ -135,7 +135,7 @@ class Behaviour:
         fast = Switching(Rule(switching, "switching"), names, owners)
         slow, leaving = Rule(growth, "growth"), as_rule(migration, "migration")
         local = Flow(_Combined(_reduced_growth, fast, slow).rule("growth"))
-        movement = _ReducedEmigration(_Combined(_reduced_leaving, fast, leaving).rule("migration"))
+        movement = _ReducedEmigration(_Combined(_reduced_leaving, fast, leaving).rule("migration"))  # type: ignore[call-arg]
         reduced = Model(tuple(states), local, movement, space, params, guess=guess)
         vars(self).update(_reduced=reduced, _switching=fast, _growth=slow, _migration=leaving)
 

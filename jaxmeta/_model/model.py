@@ -15,6 +15,7 @@ from .._numerics.messages import one_of, unknown
 from .._numerics.modules import replaced
 from .._space.base import Space
 from .._space.regular import chain
+from .infection import AgeOfInfection
 from .local import Local, Map
 from .movement import Moving
 from .patch import advance_patch
@@ -26,7 +27,7 @@ class Model(eqx.Module):
 
     Args:
         species: The names of the state variables: species, stages or age classes.
-        local: `Flow(function)` or `Map(function)`.
+        local: `Flow(function)`, `Map(function)` or `AgeOfInfection(...)`.
         movement: `Emigration`, `DoubleJump` or `Movement`; None if nobody moves.
         space: A space, or a dict with one for each species. One patch by default.
         params: Numbers or arrays by name. Wrap one that differs by patch in `per_patch`.
@@ -64,6 +65,8 @@ class Model(eqx.Module):
             raise ValueError("species is empty; name at least one.")
         if not isinstance(local, Local):
             raise TypeError(f"local must be jm.Flow(function) or jm.Map(function), got {local!r}.")
+        if isinstance(local, AgeOfInfection) and len(self.species) > 1:
+            raise ValueError(f"species is {self.species}; AgeOfInfection has one, the infected.")
         if not isinstance(movement, Moving | None):
             raise TypeError(
                 f"movement must be jm.Emigration(...), jm.DoubleJump(...) or jm.Movement(...), "
@@ -85,7 +88,8 @@ class Model(eqx.Module):
     def with_params(self, **values: Any) -> Self:
         """A copy with these parameters changed.
 
-        The space's own numbers count too, such as a ring's `stay`. Put `space_` before such a name
+        The space's own numbers count too, such as a ring's `stay` or a kernel's `scale`.
+        Put `space_` before such a name
         if the model has a parameter that hides it, or a species' name and `_` to change only that
         species' space.
         """
@@ -102,7 +106,8 @@ class Model(eqx.Module):
     def with_space(self, space: Space | Mapping[str, Space]) -> Self:
         """A copy on another space."""
         model = replaced(self, space=_spaces(space, self.species))
-        return model.with_params(**self.params)
+        jax.eval_shape(_try_one_patch, model := model.with_params(**self.params))
+        return model
 
     def astype(self, dtype: Any) -> Self:
         """A copy that computes in "float32" or "float64"."""

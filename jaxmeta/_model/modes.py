@@ -5,7 +5,7 @@ patch is differentiated once, with an extra arrival added to each jump, and the 
 every mode's matrix exactly: complex modes, any number of jumps, and a space for each species.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -15,10 +15,13 @@ from jax import Array, lax
 
 from .._numerics import checks
 from .._numerics.newton import value_and_jacobian
+from .._numerics.programs import needed_equations
+from .._space.continuum import Continuum
 from .model import Model
 from .patch import Sent, advance_patch
 from .rules import Parameters
 from .states import without_padding
+from .system import require_memoryless
 
 
 def why_no_modes(model: Model) -> str:
@@ -26,7 +29,7 @@ def why_no_modes(model: Model) -> str:
     if model._varying:
         return f"{', '.join(model._varying)} differ{'s' * (len(model._varying) == 1)} by patch"
     if any(space._arriving is None for space in model._spaces):
-        return "the network is not known to keep an even population even"
+        return "the space is not known to keep an even population even"
     if len({space._family for space in model._spaces}) > 1:
         return "the species' spaces do not share their modes"
     return ""
@@ -41,6 +44,7 @@ def require_modes(model: Model, analysis: str, instead: str) -> None:
 
 
 def _flat(model: Model, x: Array, t: Any, extra: Array | None) -> tuple[list[Array], list[Sent]]:
+    require_memoryless(model)
     sent: list[Sent] = []
 
     def land(now: list[Sent]) -> list[Array]:
@@ -69,20 +73,51 @@ def at_precision(model: Model, values: Any) -> Array:
     return jnp.asarray(values, complex_type if jnp.iscomplexobj(values) else model.dtype)
 
 
-def mode_matrices(model: Model, x: Array, t: Any, connectivity: Sequence[Array]) -> Array:
+def _sent_when_flat(model: Model) -> list[tuple[int, tuple[str, ...]]]:
+    """Each jump's space, and the names of its settings."""
+    found: list[tuple[int, tuple[str, ...]]] = []
+
+    def trace(x: Array) -> None:
+        found.extend((s.space, tuple(s.settings)) for s in _flat(model, x, x[0], None)[1])
+
+    jax.eval_shape(trace, jax.ShapeDtypeStruct((len(model.species),), model.dtype))
+    return found
+
+
+def jumps_in_a_row(model: Model) -> bool:
+    """Whether anything that lands is sent on."""
+    k, count = len(model.species), len(_sent_when_flat(model))
+
+    def amounts(x: Array, extra: Array) -> list[Array]:
+        return [s.amount for s in _flat(model, x, x[0], extra)[1]]
+
+    jaxpr = jax.make_jaxpr(amounts)(jnp.ones(k, model.dtype), jnp.ones(count, model.dtype)).jaxpr
+    return any(
+        v is jaxpr.invars[1] for e in needed_equations(jaxpr, jaxpr.outvars) for v in e.invars
+    )
+
+
+def mode_matrices(
+    model: Model,
+    x: Array,
+    t: Any,
+    connectivity: Sequence[Array],
+    of_space: Callable[[Any], Array] = lambda space: space.connectivity(),
+) -> Array:
     """The linearised flow or map of each mode, (species, species, mode).
 
-    `connectivity` holds the modes' eigenvalues of Q - I, as one array for each of the spaces.
+    `connectivity` holds the modes' eigenvalues of Q - I, as one array for each of the spaces. Where
+    a patch sets a jump's kernel, `of_space` finds them afresh.
     """
-    k = len(x)
-    spaces: list[int] = []
-    jax.eval_shape(lambda x: spaces.extend(s.space for s in _flat(model, x, t, None)[1]), x)
+    k, jumps = len(x), _sent_when_flat(model)
 
     def outputs(inputs: Array) -> Array:
         result, sent = _flat(model, inputs[:k], t, inputs[k:])
-        return jnp.stack([*result, *(s.amount for s in sent)])
+        return jnp.stack([*result, *(v for s in sent for v in (s.amount, *s.settings.values()))])
 
-    _, slopes = value_and_jacobian(outputs, jnp.concatenate([x, jnp.zeros(len(spaces), x.dtype)]))
+    values, slopes = value_and_jacobian(
+        outputs, jnp.concatenate([x, jnp.zeros(len(jumps), x.dtype)])
+    )
     slopes = slopes.astype(jnp.result_type(*connectivity))[:, :, None]
     extras: list[Array] = []
 
@@ -91,10 +126,48 @@ def mode_matrices(model: Model, x: Array, t: Any, connectivity: Sequence[Array])
             (slopes[rows, k + j, None] * e[None] for j, e in enumerate(extras)), slopes[rows, :k]
         )
 
-    for j, index in enumerate(spaces):
-        beyond_flat = connectivity[index] + (1 - model._spaces[index]._arriving)
-        extras.append(beyond_flat.astype(slopes.dtype)[None] * response(slice(k + j, k + j + 1))[0])
+    row = k
+    for index, names in jumps:
+        space, own, effects = model._spaces[index], connectivity[index], []
+        if names:
+
+            def changed(settings: Array, space: Any = space, names: Any = names) -> Array:
+                return of_space(space._with_parameters(dict(zip(names, settings, strict=True))))
+
+            own, by_setting = value_and_jacobian(changed, values[row + 1 : row + 1 + len(names)])
+            effects = list(values[row] * by_setting.T)
+        terms = [
+            effect.astype(slopes.dtype)[None] * response(slice(i, i + 1))[0]
+            for i, effect in enumerate([own + (1 - space._arriving), *effects], row)
+        ]
+        extras.append(sum(terms[1:], terms[0]))
+        row += len(terms)
     return jnp.broadcast_to(response(slice(0, k)), (k, k, len(connectivity[0])))
+
+
+def matrices_for(model: Model, x: Array, t: Any, factor: Callable[[Any], Array]) -> Array:
+    """`mode_matrices` for the patterns that a jump in each space multiplies by `factor(space)`."""
+
+    def connectivity(space: Any) -> Array:
+        return at_precision(model, factor(space) - 1)
+
+    t = jnp.asarray(t, model.dtype)
+    return mode_matrices(model, x, t, [*map(connectivity, model._spaces)], connectivity)
+
+
+def without_edges(model: Model, analysis: str) -> Model:
+    """The model on an endless line or plane."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jm.Model, got {model!r}.")
+    spaces = [space._endless() for space in model._spaces if isinstance(space, Continuum)]
+    if len(spaces) < len(model._spaces):
+        raise ValueError(
+            f"{analysis} needs a kernel, but the space is {model.space!r}. Use "
+            "model.with_space(jm.line(length, points, kernel)), or jm.plane."
+        )
+    endless = model._with_spaces(spaces)
+    require_modes(endless, analysis, "Simulate the model instead.")
+    return endless
 
 
 def flat_only(x: Any, analysis: str) -> Any:
@@ -111,6 +184,10 @@ def checked_connectivity(model: Model, values: Any) -> Array | None:
     if values is None:
         return None
     require_modes(model, "connectivity=", "Leave it out to use the full system.")
+    if any(names for _, names in _sent_when_flat(model)):
+        raise ValueError(
+            "connectivity= cannot stand for a kernel that depends on density; use dispersion."
+        )
     values = checks.floats("connectivity", values, complex if _is_complex(values) else float)
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"connectivity must be a list of numbers, got shape {values.shape}.")

@@ -83,16 +83,27 @@ class Emigration(Moving):
     `leaving(x, p)` returns the rate for each species, and may depend on any densities. For
     constant rates, give numbers or names of parameters: `Emigration((0.0, "D"))`,
     `Emigration({"predator": "D"})`, or one for all species.
+
+    On a line or plane, `kernel(x, p)` lets the densities at the source set the kernel. It returns a
+    dict of the kernel's parameters, or of "stretch", which multiplies every distance; each value is
+    one number or one for each species.
     """
 
     leaving: Rule
+    kernel: Rule | None
 
-    def __init__(self, leaving: Any) -> None:
+    def __init__(self, leaving: Any, *, kernel: Callable[..., Any] | None = None) -> None:
         self.leaving = as_rule(leaving, "Emigration")
+        self.kernel = None if kernel is None else Rule(kernel, "Emigration's kernel")
 
     def _change(self, x: Any, p: Parameters, jump: Jump, t: Any) -> list[Any]:
         left = times(self.leaving(x, p, t=t), x)
-        return [a - b for a, b in zip(jump(left), left, strict=True)]
+        settings = {} if self.kernel is None else self.kernel.call(x, p, t=t)
+        if not isinstance(settings, Mapping):
+            raise TypeError(
+                f'kernel must return a dict such as {{"scale": 2 * p.s}}, got {settings!r}.'
+            )
+        return [a - b for a, b in zip(jump(left, **settings), left, strict=True)]
 
     def _limited(self, x: Any, p: Parameters, t: Any) -> dict[str, list[Any]]:
         return {"emigration": self.leaving(x, p, t=t)}
@@ -132,6 +143,7 @@ class Movement(Moving):
     It describes one patch. `jump(u)` is what lands here when every patch sends out its own `u`;
     call it as often as needed. `u` is one number, or a tuple with one for each species. Where
     species have their own spaces, say whose jump a single number takes: `jump(u, "prey")`.
+    Keywords set the kernel of the jumps from this patch, as for `Emigration`: `jump(u, scale=s)`.
     For forcing, take the time as well: `rule(x, p, jump, t)`.
     """
 

@@ -16,6 +16,8 @@ class Sent(NamedTuple):
 
     amount: Array
     space: int
+    # The space's numbers, where this patch sets them for its own jumps.
+    settings: dict[str, Array]
 
 
 # Takes what one call of `jump` sends out, and returns what lands in this patch.
@@ -36,7 +38,7 @@ def advance_patch(model: Any, x: Sequence[Array], p: Parameters, t: Any, land: L
         return local
     own_spaces = len(model._spaces) > 1
 
-    def jump(u: Any, species: str | None = None) -> Any:
+    def jump(u: Any, species: str | None = None, **settings: Any) -> Any:
         single = not isinstance(u, Sequence | dict) and jnp.ndim(u) == 0
         if species is not None:
             one_of("species", species, model.species)
@@ -50,7 +52,7 @@ def advance_patch(model: Any, x: Sequence[Array], p: Parameters, t: Any, land: L
             [model.species.index(species or model.species[0])] if single else range(len(amounts))
         )
         sent = [
-            Sent(jnp.asarray(amount, model.dtype), index if own_spaces else 0)
+            _sent(model, amount, index, settings)
             for amount, index in zip(amounts, whose, strict=True)
             if not is_zero(amount)
         ]
@@ -63,3 +65,17 @@ def advance_patch(model: Any, x: Sequence[Array], p: Parameters, t: Any, land: L
         a if is_zero(b) else a + jnp.asarray(b, model.dtype)
         for a, b in zip(local, change, strict=True)
     ]
+
+
+def _sent(model: Any, amount: Any, species: int, settings: dict[str, Any]) -> Sent:
+    space, own = min(species, len(model._spaces) - 1), {}
+    for name, value in settings.items():
+        one_of(
+            f"setting of a jump on {model._spaces[space]!r}",
+            name,
+            model._spaces[space]._setting_names(),
+        )
+        if isinstance(value, Sequence | dict) or jnp.ndim(value):
+            value = departures(value, model.species)[species]
+        own[name] = jnp.asarray(value, model.dtype)
+    return Sent(jnp.asarray(amount, model.dtype), space, dict(sorted(own.items())))

@@ -27,7 +27,9 @@ def as_state(model: Model, name: str, value: Any) -> Any:
         xp: Any = jnp if checks.traced(rows) else np
         value = xp.stack(xp.broadcast_arrays(*rows))
     x = checks.floats(name, value)
-    needed = k - model._optional
+    needed, grid = k - model._optional, tuple(getattr(model._spaces[0], "shape", ()))
+    if len(grid) == 2 and x.shape[-2:] == grid and (x.ndim == 3 or (needed == 1 and grid[0] != k)):
+        x = x.reshape(-1, n)
     if needed == 1 and x.shape in ((), (n,)) and x.shape != (1,) and (k == 1 or x.shape != (k,)):
         x = x[None]
     if needed < k and x.shape in ((needed,), (needed, n)):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.status import Status, first_failure
+from .infection import AgeOfInfection
 from .model import Model
 from .movement import FAST
 from .patch import Sent, advance_patch, before_moving
@@ -24,19 +25,30 @@ def over_patches(model: Model, function: Callable[..., Any], x: Array, *more: An
     return jax.vmap(one)(list(x), varying, *more)
 
 
+def require_memoryless(model: Model) -> None:
+    """Refuse a model whose future does not follow from its present densities."""
+    if isinstance(model.local, AgeOfInfection):
+        raise ValueError(
+            "an AgeOfInfection model depends on its past, so this analysis does not apply; use "
+            "simulate, spread_speed or reproduction_number."
+        )
+
+
 def advance(t: Any, x: Array, model: Model) -> Array:
     """dx/dt of a flow, or the next state of a map.
 
     The rule sees one patch, yet a jump needs all. So the rule is traced once for each call of
     `jump`, with the earlier landings filled in; the compiler merges the repeated arithmetic.
     """
+    require_memoryless(model)
     landed: list[Array] = []
     while True:
         result, amounts, spaces = _up_to_next_jump(model, x, t, landed)
         if not amounts:
             break
         landed += [
-            model._spaces[s].jump(u).astype(x.dtype) for u, s in zip(amounts, spaces, strict=True)
+            model._spaces[s]._jump_with(*u).astype(x.dtype)
+            for u, s in zip(amounts, spaces, strict=True)
         ]
     in_use = model._spaces[0]._in_use()
     if in_use is None:
@@ -46,18 +58,18 @@ def advance(t: Any, x: Array, model: Model) -> Array:
 
 def _up_to_next_jump(
     model: Model, x: Array, t: Any, landed: list[Array]
-) -> tuple[list[Array], list[Array], list[int]]:
+) -> tuple[list[Array], list[Any], list[int]]:
     spaces: list[int] = []
 
     def one(x: list[Array], p: Parameters, landed: list[Array]) -> tuple[list[Array], list[Array]]:
         known = list(landed)
-        amounts: list[Array] = []
+        amounts: list[Any] = []
 
         def land(sent: list[Sent]) -> list[Array]:
             if known:
                 return [known.pop(0) for _ in sent]
             if not amounts:
-                amounts.extend(s.amount for s in sent)
+                amounts.extend((s.amount, s.settings) for s in sent)
                 spaces.extend(s.space for s in sent)
             return [s.amount for s in sent]
 

@@ -133,6 +133,8 @@ def with_travel(model: Model, time: Any, *, shape: Any = 1, death: Any = 0.0) ->
     """
     if not isinstance(model, Model) or model._is_map or not isinstance(model.movement, Emigration):
         raise ValueError(f"with_travel needs a Flow with Emigration, got {model!r}.")
+    if not isinstance(model.local, Flow) or model.movement.kernel is not None:
+        raise ValueError("with_travel needs a Flow whose kernel does not depend on density.")
     home = state_type(model.species)(*np.ones(len(model.species), model.dtype))
     moves = model.movement.leaving(home, first_patch(model), t=0.0)
     for given in (time, shape):

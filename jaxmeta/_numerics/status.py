@@ -22,6 +22,10 @@ class Status(enum.IntEnum):
     NO_CROSSING = 9
     STOPPED_EARLY = 10
     NOT_ATTRACTING = 11
+    ILL_POSED = 12
+    NO_FRONT = 13
+    LONG_STEP = 14
+    NOT_CONVERGED = 15
 
     @property
     def advice(self) -> str:
@@ -67,6 +71,22 @@ _ADVICE = {
     Status.NOT_ATTRACTING: (
         "The quasi-steady state of the fast behaviour does not attract, so the reduced model does "
         "not describe the full one here. Use the full model."
+    ),
+    Status.ILL_POSED: (
+        "The diffusion coefficient is negative, so the equation is ill-posed: the finest ripples grow "
+        "fastest, and the result depends on the grid. Simulate the model with its kernel instead."
+    ),
+    Status.NO_FRONT: (
+        "There is no front to measure: the density is below the level, or has reached the edge. "
+        "Change level or after, or use a longer space."
+    ),
+    Status.LONG_STEP: (
+        "The time step is too long: the latency is under two steps, or doubling the step changes the "
+        "result by over a tenth. Give AgeOfInfection a shorter step."
+    ),
+    Status.NOT_CONVERGED: (
+        "The fit did not reach a maximum of the likelihood. Try a simpler family, fewer parameters "
+        "or other starting values."
     ),
     Status.NOT_FINITE: (
         "The result holds NaN. Look for a division by zero, or a root or logarithm of a "

@@ -15,7 +15,7 @@ from .._numerics.modules import replaced
 class Space(eqx.Module):
     """Patches, and the chance `Q[i, j]` that a jump from patch i lands in patch j.
 
-    Build one with `chain`, `ring`, `lattice`, `complete` or `network`.
+    Build one with `chain`, `ring`, `lattice`, `complete`, `network`, `landscape`, `line` or `plane`.
     """
 
     @property
@@ -37,7 +37,27 @@ class Space(eqx.Module):
 
     def matrix(self) -> Array:
         """`Q` as a dense matrix that acts on densities."""
-        return jax.vmap(self.jump)(jnp.eye(self.patches))
+        return jax.vmap(self._ready().jump)(jnp.eye(self.patches))
+
+    def _ready(self) -> Self:
+        """The space with whatever `jump` needs worked out, so that no loop repeats that."""
+        return self
+
+    def _setting_names(self) -> list[str]:
+        """The numbers that each patch may set for the jumps that leave it."""
+        return list(self._parameters())
+
+    def _jump_with(self, u: Array, settings: Mapping[str, Array]) -> Array:
+        """`jump`, where each source has its own settings. That takes a jump for each patch."""
+        if not settings:
+            return self.jump(u)
+        if self.patches > 4096:
+            raise ValueError(
+                f"a kernel that differs by source is limited to 4096 cells, got {self.patches}; "
+                "use fewer points."
+            )
+        rows = jax.vmap(lambda own, source: self._with_parameters(own).jump(source))
+        return u @ rows(settings, jnp.eye(self.patches, dtype=u.dtype))
 
     @property
     def _arriving(self) -> Any:
@@ -85,3 +105,14 @@ class Space(eqx.Module):
 
     def _check_counts(self, counts: Any) -> None:
         """Refuse patch counts that this kind of space cannot have."""
+
+
+def made_ready(tree: Any) -> Any:
+    """A pytree with each of its spaces ready for a loop."""
+
+    def is_space(part: Any) -> bool:
+        return isinstance(part, Space)
+
+    return jax.tree.map(
+        lambda part: part._ready() if is_space(part) else part, tree, is_leaf=is_space
+    )

@@ -128,7 +128,7 @@ class Network(Space):
 class TracedNetwork(Space):
     """A network whose matrix is computed under `jit`, `vmap` or `grad`; no flat state is assumed."""
 
-    chances: Array
+    chances: Any
     sizes: Array
 
     @property
@@ -136,10 +136,11 @@ class TracedNetwork(Space):
         return len(self.sizes)
 
     def jump(self, u: Array) -> Array:
-        return u @ self.matrix().astype(u.dtype)
+        sizes = self.sizes.astype(jnp.result_type(u, 0.0))
+        return (u * sizes) @ self._ready().chances.astype(sizes.dtype) / sizes
 
     def matrix(self) -> Array:
-        return self.chances * self.sizes[:, None] / self.sizes[None]
+        return self._ready().chances * self.sizes[:, None] / self.sizes[None]
 
     def connectivity(self) -> Array:
         return self._modes()[0] - 1

@@ -18,27 +18,15 @@ from .._numerics.modules import replaced
 from .base import Space
 
 
-class Regular(Space):
-    """Patches on a grid of one or two axes, numbered row by row."""
+class Grid(Space):
+    """One or two axes, numbered row by row. The modes are cosines, or waves if it is periodic."""
 
     shape: tuple[int, ...] = eqx.field(static=True)
     periodic: bool = eqx.field(static=True)
-    # Nobody staying is None, not 0, so that the common case costs no arithmetic.
-    stay: Any = None
-    count: Array | None = None
 
     @property
     def patches(self) -> int:
         return math.prod(self.shape)
-
-    def jump(self, u: Array) -> Array:
-        landed = self._scatter(u)
-        if self.stay is None:
-            return landed
-        return landed + jnp.asarray(self.stay, landed.dtype) * (u - landed)
-
-    def connectivity(self) -> Array:
-        return self._leaving() if self.stay is None else (1 - self.stay) * self._leaving()
 
     def mode_shape(self, mode: Any) -> Array:
         shape: Any = 1
@@ -50,6 +38,41 @@ class Regular(Space):
             else:
                 shape *= jnp.cos(jnp.pi * (wave * (2 * place + 1) % (4 * side)) / (2 * side))
         return shape
+
+    def _sides(self) -> tuple[Any, ...]:
+        return self.shape
+
+    def _places(self, index: Any) -> tuple[Any, ...]:
+        index = jnp.asarray(index, int)
+        return (index,) if len(self.shape) == 1 else jnp.divmod(index, self._sides()[1])
+
+    @property
+    def _family(self) -> Hashable:
+        return self.shape, self.periodic
+
+    def _power(self, u: Array) -> Array:
+        if self._count is not None:
+            return super()._power(u)
+        transform = jnp.fft.fftn if self.periodic else jax.scipy.fft.dctn
+        amplitude = transform(u.reshape(self.shape), norm="ortho").ravel()
+        return amplitude.real**2 + amplitude.imag**2
+
+
+class Regular(Grid):
+    """Patches whose migrants go to their neighbours."""
+
+    # Nobody staying is None, not 0, so that the common case costs no arithmetic.
+    stay: Any = None
+    count: Array | None = None
+
+    def jump(self, u: Array) -> Array:
+        landed = self._scatter(u)
+        if self.stay is None:
+            return landed
+        return landed + jnp.asarray(self.stay, landed.dtype) * (u - landed)
+
+    def connectivity(self) -> Array:
+        return self._leaving() if self.stay is None else (1 - self.stay) * self._leaving()
 
     def _scatter(self, u: Array) -> Array:
         """Where those who do not stay land: equally on each neighbour."""
@@ -78,10 +101,6 @@ class Regular(Space):
         side = self.count if len(self.shape) == 1 else jnp.rint(jnp.sqrt(self.count)).astype(int)
         return (side.astype(int),) * len(self.shape)
 
-    def _places(self, index: Any) -> tuple[Any, ...]:
-        index = jnp.asarray(index, int)
-        return (index,) if len(self.shape) == 1 else jnp.divmod(index, self._sides()[1])
-
     def _neighbours(self) -> list[Array]:
         index, sides = jnp.arange(self.patches), self._sides()
         strides = (1,) if len(sides) == 1 else (sides[1], 1)
@@ -93,19 +112,8 @@ class Regular(Space):
         return found
 
     @property
-    def _family(self) -> Hashable:
-        return self.shape, self.periodic
-
-    @property
     def _count(self) -> Array | None:
         return self.count
-
-    def _power(self, u: Array) -> Array:
-        if self.count is not None:
-            return super()._power(u)
-        transform = jnp.fft.fftn if self.periodic else jax.scipy.fft.dctn
-        amplitude = transform(u.reshape(self.shape), norm="ortho").ravel()
-        return amplitude.real**2 + amplitude.imag**2
 
     def _parameters(self) -> dict[str, Any]:
         return {"stay": 0.0 if self.stay is None else self.stay}

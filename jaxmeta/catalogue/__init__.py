@@ -13,11 +13,14 @@ from ._communities import (
     levin_segel_double_jump,
     mutualism,
 )
+from ._continuous import aggregating_kernel, aggregating_rate, peach_brown_rot
 from ._maps import age_structured, hierarchical_ricker, sigmoid_dispersal
 from ._predation import disperser_pool, lotka_volterra, rosenzweig_macarthur
 
 __all__ = [
     "age_structured",
+    "aggregating_kernel",
+    "aggregating_rate",
     "competition",
     "competition_double_jump",
     "disperser_pool",
@@ -27,6 +30,7 @@ __all__ = [
     "levin_segel_double_jump",
     "lotka_volterra",
     "mutualism",
+    "peach_brown_rot",
     "rosenzweig_macarthur",
     "searching_handling",
     "sigmoid_dispersal",

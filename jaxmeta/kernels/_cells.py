@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 Survival = Callable[[Array], Array]
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(5)
 _MOST_AT_ONCE = 2**15
 
 

@@ -85,7 +85,7 @@ class BiasedJump(FixedJump):
     bias: Array
 
     def __init__(self, scale: Any, bias: Any, *, dim: int | None = None) -> None:
-        super().__init__(scale, dim=dim)
+        Family.__init__(self, scale, dim=dim)
         self.bias = jnp.asarray(checks.number("bias", bias))
 
     @property

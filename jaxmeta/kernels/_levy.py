@@ -38,7 +38,7 @@ class Levy(Shaped):
                 terms[::-1], jnp.exp(-1j * self.shape * _STEP * logs), unroll=1
             ).real
             sides.append(total * jnp.exp(-sign * self.shape / 4 * logs))
-        return jnp.where(z < 1, *sides) * self.shape * _STEP / math.pi
+        return jnp.where(z < 1, sides[0], sides[1]) * self.shape * _STEP / math.pi
 
     def _unit_log_spatial(self, z: Array, dim: int) -> Array:
         # Near 0 the inverse is lost in rounding, and the density is flat.

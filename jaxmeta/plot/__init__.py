@@ -5,8 +5,8 @@ Where a function takes a result, one member of a sweep will do: `dataset.sel(k=4
 
 from ._bifurcations import bifurcation_curves, bifurcation_diagram
 from ._chaos import attractor_map, exponent_map, master_stability, orbit_diagram
-from ._modes import growth_by_mode
-from ._runs import above_equilibrium, phase_portrait, space_time, time_series
+from ._modes import dispersion_relation, growth_by_mode
+from ._runs import above_equilibrium, phase_portrait, snapshot, space_time, time_series
 from ._sweeps import stability_map, sweep_map
 
 __all__ = [
@@ -14,11 +14,13 @@ __all__ = [
     "attractor_map",
     "bifurcation_curves",
     "bifurcation_diagram",
+    "dispersion_relation",
     "exponent_map",
     "growth_by_mode",
     "master_stability",
     "orbit_diagram",
     "phase_portrait",
+    "snapshot",
     "space_time",
     "stability_map",
     "sweep_map",

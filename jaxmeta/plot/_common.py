@@ -52,7 +52,7 @@ def read(result: Any, name: str, source: str) -> np.ndarray:
                 f"this plot shows one member; choose it with .sel or .isel along "
                 f"{', '.join(map(str, result['status'].dims))}."
             )
-        value = result.get("time" if name == "times" else name)
+        value = result.get({"times": "time", "wavenumbers": "wavenumber"}.get(name, name))
     else:
         value = getattr(result, name, None)
     if value is None:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ._common import BLUE, RED, axes, read
+from ._common import BLUE, RED, axes, plain, read
 
 
 def growth_by_mode(result: Any, *, ax: Axes | None = None) -> Axes:
@@ -29,4 +29,17 @@ def growth_by_mode(result: Any, *, ax: Axes | None = None) -> Axes:
         zorder=3,
     )
     ax.set(xlabel=label, ylabel="growth")
+    return ax
+
+
+def dispersion_relation(result: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+    """Growth against wavenumber, with the bands that grow shaded."""
+    along, growth = (read(result, name, "jm.dispersion") for name in ("wavenumbers", "growth"))
+    ax, order = axes(ax), np.argsort(along)
+    ax.axhline(0, color="black", linewidth=0.5)
+    (line,) = ax.plot(along[order], growth[order], label=label and plain(label))
+    ax.fill_between(
+        along[order], np.maximum(growth[order], 0), color=line.get_color(), alpha=0.15, linewidth=0
+    )
+    ax.set(xlabel="wavenumber", ylabel="growth")
     return ax

@@ -7,6 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
+from .._space.base import Space
+from .._space.continuum import Continuum
+from .._space.landscape import Landscape
 from ._common import COLOURS, axes, cell_edges, legend_below, plain, read, species_index
 
 _MOST_LINES = 40
@@ -42,16 +45,55 @@ def space_time(run: Any, species: str | None = None, *, ax: Axes | None = None) 
     """One species' density, the first by default, over time and patches."""
     densities, times = densities_of(run), read(run, "times", "jm.simulate")
     index, name = species_index(run, species)
-    ax = axes(ax)
+    ax, space = axes(ax), getattr(run, "_space", None)
+    on_line = isinstance(space, Continuum) and len(space.shape) == 1
     drawn = ax.pcolormesh(
         cell_edges(times),
-        cell_edges(np.arange(densities.shape[2])),
+        cell_edges(np.asarray(space.positions) if on_line else np.arange(densities.shape[2])),  # type: ignore[union-attr]
         densities[:, index].T,
         rasterized=True,
     )
     ax.figure.colorbar(drawn, ax=ax, label=plain(name))
-    ax.set(xlabel="time", ylabel="patch")
-    ax.yaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="time", ylabel="x" if on_line else "patch")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=not on_line))
+    return ax
+
+
+def snapshot(
+    run: Any,
+    species: str | None = None,
+    *,
+    time: float | None = None,
+    space: Space | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """One species over the space, at the output nearest to `time`; the last by default.
+
+    A member of a sweep does not hold its `space`, so pass that too.
+    """
+    times, (index, name) = read(run, "times", "jm.simulate"), species_index(run, species)
+    at = len(times) - 1 if time is None else abs(times - time).argmin()
+    u, ax = densities_of(run)[at, index], axes(ax)
+    where: Any = space or getattr(run, "_space", None)
+    continuous, shape = isinstance(where, Continuum), getattr(where, "shape", ())
+    ax.set_title(f"time {times[at]:g}")
+    drawn: Any
+    if isinstance(where, Landscape) and where.coordinates.shape[1] == 2:
+        sizes = np.asarray(where.sizes)
+        drawn = ax.scatter(
+            where.coordinates[:, 0], where.coordinates[:, 1], c=u, s=8 + 120 * sizes / sizes.max()
+        )
+    elif len(shape) == 2:
+        x, y = np.asarray(where.positions) if continuous else np.indices(shape)[::-1]
+        drawn = ax.pcolormesh(*(v.reshape(shape) for v in (x, y, u)), rasterized=True)
+    else:
+        ax.plot(
+            where.positions if continuous else np.arange(len(u)), u, "-" if continuous else ".-"
+        )
+        ax.set(xlabel="x" if continuous else "patch", ylabel=plain(name))
+        return ax
+    ax.figure.colorbar(drawn, ax=ax, label=plain(name))
+    ax.set(xlabel="x", ylabel="y", aspect="equal")
     return ax
 
 

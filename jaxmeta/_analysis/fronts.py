@@ -1,0 +1,103 @@
+"""The speed of a simulated front."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import checks
+from .._numerics.messages import one_of
+from .._numerics.results import Result, aside, blanked, reported, variable
+from .._numerics.status import Status, first_failure, passed_on
+from .._space.continuum import Continuum
+from .._space.regular import Complete, Grid
+from .simulate import Simulation
+from .summaries import checked_after
+
+
+class Front(Result):
+    """Where a front was, and how fast it went.
+
+    Attributes:
+        speed: The slope of a straight line through its positions, in the direction that it faces.
+        positions: (time,) its x, or on patches their number; NaN while there is no front.
+    """
+
+    speed: Array = variable()
+    positions: Array = variable("time")
+    times: Any = aside()
+
+    def _coordinates(self) -> dict[str, Any]:
+        return {"time": self.times}
+
+
+def front_speed(
+    run: Simulation,
+    species: str | None = None,
+    *,
+    level: float | None = None,
+    after: float | None = None,
+    direction: int = 1,
+    decay: float | None = None,
+) -> Front:
+    """Follow the foremost point at which a density reaches `level`.
+
+    Args:
+        run: A simulation on a line, plane, chain, ring or lattice.
+        species: The first by default.
+        level: Half of the highest density at the last time, by default.
+        after: The time from which to measure; halfway by default.
+        direction: 1 for the front that faces right, or -1.
+        decay: From `spread_speed`, if you want the speed that a pulled front on a line tends to.
+            Its lag of 3 log(t) / (2 decay) is then taken out.
+    """
+    start = checked_after(run, after)
+    if (
+        not isinstance(run._space, Grid)
+        or isinstance(run._space, Complete)
+        or run._space._count is not None
+    ):
+        raise ValueError(
+            f"front_speed needs a line, plane, chain, ring or lattice of one size, got {run._space!r}."
+        )
+    if direction not in (1, -1):
+        raise ValueError(f"direction must be 1 or -1, got {direction!r}.")
+    one_of("species", species or run.species[0], run.species)
+    found = _front(
+        run,
+        run.species.index(species or run.species[0]),
+        None if level is None else checks.number("level", level, 0, above=True),
+        (run.times[0] + run.times[-1]) / 2 if after is None else start,
+        int(direction),
+        jnp.asarray(0.0 if decay is None else 1.5 / decay),
+    )
+    return reported(Front(found[0], found[1], found[2], run.times), "front_speed")
+
+
+@eqx.filter_jit
+def _front(
+    run: Simulation, species: int, level: Any, after: Any, direction: int, lag: Array
+) -> Any:
+    space: Any = run._space
+    n, times = space.shape[-1], run.times
+    u = run.densities[:, species].reshape(len(times), -1, n).max(1)[:, ::direction]
+    level = u[-1].max() / 2 if level is None else level
+    last = jnp.where(u >= level, jnp.arange(n)[None], -1).max(1)
+    known = (last >= 0) & (last < n - 1)
+    behind, ahead = (
+        jnp.take_along_axis(u, jnp.clip(last + i, 0, n - 1)[:, None], 1)[:, 0] for i in (0, 1)
+    )
+    place = last + (behind - level) / jnp.where(known, behind - ahead, 1)
+    if isinstance(space, Continuum):
+        positions = direction * (place - (n - 1) / 2) * space._cell[-1]
+    else:
+        positions = place if direction == 1 else n - 1 - place
+    late = (times >= after) & ((times > times[0]) | (lag == 0))
+    ahead = direction * positions + lag * jnp.log(jnp.where(times > times[0], times - times[0], 1))
+    offsets = jnp.where(late, times - (times * late).sum() / late.sum(), 0)
+    status = first_failure(
+        passed_on(run.status), ((late & ~known).any() | (late.sum() < 2), Status.NO_FRONT)
+    )
+    speed = (offsets * jnp.where(late, ahead, 0)).sum() / (offsets**2).sum()
+    return status, blanked(status != 0, speed), blanked(~known, positions)

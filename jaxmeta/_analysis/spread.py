@@ -1,0 +1,184 @@
+"""The speed at which a rare invader spreads, from the equations linearised ahead of its front."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._model.infection import AgeOfInfection
+from .._model.model import Model
+from .._model.modes import flat_only, matrices_for, without_edges
+from .._model.states import in_every_patch, start_of
+from .._model.system import rate_status
+from .._numerics import checks
+from .._numerics.eigen import entry_at, first_largest
+from .._numerics.linear import identity_like, product
+from .._numerics.messages import warn
+from .._numerics.newton import differentiable_root
+from .._numerics.results import Result, blanked, reported, variable
+from .._numerics.status import Status, first_failure, passed_on
+from .epidemic import generations_of, growth_in_time
+from .equilibrium import find_equilibrium, require_steady
+from .spectrum import spectrum
+
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+class Spread(Result):
+    """The linear, or pulled, speed of invasion. An Allee effect can push a front faster.
+
+    Attributes:
+        speed: In length a unit of time or a generation: 0 if nothing spreads, and infinite if spread
+            accelerates. It is negative if a drift makes this front retreat.
+        decay: The density falls as exp(-decay x) ahead of the front; NaN if there is no steady front.
+        growth: That of the invader while it is rare and even.
+        spreads: Whether that is above 0.
+        accelerates: Whether a fat tail makes the front ever faster.
+    """
+
+    speed: Array = variable()
+    decay: Array = variable()
+    growth: Array = variable()
+    spreads: Array = variable()
+    accelerates: Array = variable()
+
+
+def spread_speed(
+    model: Model, resident: Any = None, *, direction: int = 1, time: float | None = None
+) -> Spread:
+    """The least of growth / decay over all fronts exp(-decay x), on a `line` or `plane`.
+
+    Args:
+        model: A flow, a map or an age-of-infection model.
+        resident: A guess at the equilibrium that is invaded, with 0 for the invaders. By default the
+            space is empty. Of invaders that do not produce each other, the fastest counts.
+        direction: 1 for the front that faces right, or -1; they differ if jumps are biased.
+        time: For an age-of-infection model that changes by stage: when to read its parameters.
+    """
+    model = without_edges(model, "spread_speed")
+    if direction not in (1, -1):
+        raise ValueError(f"direction must be 1 or -1, got {direction!r}.")
+    if not isinstance(model.local, AgeOfInfection):
+        require_steady(model, "spread_speed")
+    elif model._is_forced and time is None:
+        raise ValueError(
+            "the model changes with time, so spread_speed needs time=, to choose a stage."
+        )
+    t = checks.number("time", 0.0 if time is None else time).astype(model.dtype)
+    x = np.zeros(len(model.species)) if resident is None else resident
+    x = flat_only(start_of(model, x, t, "resident"), "spread_speed")
+    if not checks.traced(x) and x.all():
+        raise ValueError(f"resident is {x.tolist()}; put 0 for the species that invade.")
+    found = reported(_spread(model, x, t, int(direction)), "spread_speed")
+    if not checks.traced(found) and found.status == 0:
+        if found.accelerates:
+            warn(
+                "spread accelerates: the kernel's tail is fatter than exponential, so speed is infinite."
+            )
+        elif not found.spreads:
+            warn(
+                f"nothing spreads: the invader's growth when rare is {found.growth:.3g}, so speed is 0."
+            )
+    return found
+
+
+def _groups(matrix: Array, invading: Array) -> Array:
+    """For each species, the invaders that it produces and that produce it."""
+    reach = ((matrix != 0) | (identity_like(matrix) > 0)) & invading[:, None] & invading[None]
+    for _ in range(len(matrix).bit_length()):
+        reach = product(reach.astype(matrix.dtype), reach.astype(matrix.dtype)) > 0
+    return reach & reach.T
+
+
+@eqx.filter_jit
+def _spread(model: Model, guess: Array, t: Array, direction: int) -> Spread:
+    by_age = isinstance(model.local, AgeOfInfection)
+    x, status = (guess, 0) if by_age else find_equilibrium(model, guess)
+    huge = float(jnp.finfo(x.dtype).max) ** 0.45
+
+    def matrices(model: Model, x: Array, factor: Callable[[Any], Array]) -> Array:
+        return matrices_for(generations_of(model) if by_age else model, x, t, factor)
+
+    def growth(model: Model, x: Array, decay: Array, group: Array) -> Array:
+        """For one decay and one group of species in each column."""
+
+        def factor(space: Any) -> Array:
+            value = space._front_factor(direction * decay)
+            return jnp.where(value < huge, value, huge)
+
+        inside = group[:, None] & group[None]
+        matrix = jnp.where(inside, matrices(model, x, factor), 0)
+        size = lax.stop_gradient(abs(matrix).max((0, 1)))
+        endless, size = ~(size < huge**0.8), jnp.where((size > 0) & (size < huge**0.8), size, 1)
+        matrix = jnp.where(endless[None, None], 0, matrix / size[None, None])
+        if by_age or model._is_map:
+            found = spectrum(matrix, True).growth[0] + jnp.log(size)
+            found = growth_in_time(model, t, found) if by_age else found
+        else:
+            outside = jnp.where(inside, 0, -2 * len(x) * identity_like(matrix))
+            found = spectrum(matrix + outside, False).growth[0] * size
+        return jnp.where(endless, jnp.inf, found)
+
+    fixed, zeros = lax.stop_gradient((model, x)), jnp.zeros_like(x)
+    groups = _groups(matrices(*fixed, lambda _: jnp.full(1, 1.2345, x.dtype))[:, :, 0], guess == 0)
+    rare = jnp.where(guess == 0, growth(model, x, zeros, groups), -jnp.inf)
+    logs, speeds = _least(lambda v: growth(*fixed, jnp.exp(v), groups) / jnp.exp(v), zeros)
+    best = first_largest(jnp.where(rare > 0, speeds, -jnp.inf))
+    spreads = rare.max() > 0
+    accelerates = spreads & (entry_at(speeds, best) == jnp.inf)
+    steady = spreads & ~accelerates
+
+    def speed_at(log_decay: Array) -> Array:
+        decay = jnp.where(steady, jnp.exp(log_decay), 0)
+        return growth(model, x, decay, entry_at(groups, best, 1)[:, None] > 0) / jnp.exp(log_decay)
+
+    # The speed is least in the decay, so its own derivative needs none of the decay's.
+    found = jnp.where(steady, entry_at(logs, best), 0)[None]
+    log_decay, _ = differentiable_root(
+        lambda v: jax.jvp(speed_at, (v,), (jnp.ones_like(v),))[1], found, lambda _, v: (v, v[0] * 0)
+    )
+    speed = jnp.where(steady, speed_at(found)[0], jnp.where(spreads, jnp.inf, 0))
+    status = first_failure(
+        passed_on(status),
+        passed_on(
+            rate_status(generations_of(model) if by_age else model, in_every_patch(model, x), t)
+        ),
+        (jnp.isnan(speed) | jnp.isnan(rare).any(), Status.NOT_FINITE),
+    )
+    failed = status != 0
+    decay = blanked(failed | ~steady, jnp.exp(log_decay[0]))
+    return Spread(
+        status,
+        blanked(failed, speed),
+        decay,
+        blanked(failed, rare.max()),
+        spreads & ~failed,
+        accelerates & ~failed,
+    )
+
+
+def _least(function: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+    """Golden section from -30 to 30, for functions that may be infinite from some point on."""
+
+    def narrow(_: Any, s: tuple[Array, ...]) -> tuple[Array, ...]:
+        low, high, best, value = s
+        tried = jnp.where(
+            best - low > high - best, high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
+        )
+        found = function(tried)
+        better = jnp.where(tried < best, found <= value, found < value)
+        kept, dropped = jnp.where(better, tried, best), jnp.where(better, best, tried)
+        return (
+            jnp.where(dropped < kept, dropped, low),
+            jnp.where(dropped < kept, high, dropped),
+            kept,
+            jnp.where(better, found, value),
+        )
+
+    # The first point counts as infinite, and lies so high that the second replaces it.
+    first = (like - 30, like + 67, like - 30 + 97 * _GOLDEN, like + jnp.inf)
+    return lax.fori_loop(0, 56, narrow, first)[2:]

@@ -1,0 +1,74 @@
+"""Epidemics in which an infective's output depends on how long it has been infected."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import Array
+
+from .._numerics import checks
+from .local import Local
+from .rules import Parameters, Rule
+
+
+class _Given(eqx.Module):
+    value: float | str = eqx.field(static=True)
+
+    def __call__(self, p: Parameters) -> Any:
+        return p[self.value] if isinstance(self.value, str) else self.value
+
+
+def _of_parameters(role: str, given: Any, *, above: bool) -> Rule:
+    if not callable(given):
+        given = _Given(
+            given if isinstance(given, str) else float(checks.number(role, given, 0, above=above))
+        )
+    return Rule(given, role, "p")
+
+
+class AgeOfInfection(Local):
+    """One density, of all who have been infected (Huang 2003, eqs. 6.1-6.5).
+
+    After a latency, each infective releases one unit of spores, spread over a gamma-distributed
+    time. The model's movement rule carries the spores at once, as it would a map's densities, so
+    `Emigration(1)` makes each jump once. Those infected at the start count as newly infected.
+    `simulate`, `spread_speed` and `reproduction_number` take such a model.
+
+    Args:
+        infection: `infection(x, p)` or `infection(x, p, t)`: the new infections that one arriving
+            unit causes. Where nobody is infected, this is R0.
+        latency: A number, a parameter's name, or a function of `p`, or of `p` and the time of
+            infection.
+        shape, rate: Those of the gamma distribution, given likewise but constant in time.
+        step: The time step of a simulation. Parameters should change at multiples of twice this.
+    """
+
+    latency: Rule
+    shape: Rule
+    rate: Rule
+    step: float = eqx.field(static=True)
+
+    def __init__(
+        self,
+        infection: Callable[..., Any],
+        latency: Any,
+        shape: Any,
+        rate: Any,
+        *,
+        step: float = 0.25,
+    ) -> None:
+        self.rule = Rule(infection, "AgeOfInfection")
+        self.latency = _of_parameters("latency", latency, above=False)
+        self.shape = _of_parameters("shape", shape, above=True)
+        self.rate = _of_parameters("rate", rate, above=True)
+        self.step = float(checks.number("step", step, 0, above=True))
+        if self.shape.timed or self.rate.timed:
+            raise ValueError(
+                "shape and rate cannot depend on the time; make them functions of p alone."
+            )
+
+    def _timing(self, params: Any, t: Any, dtype: Any) -> tuple[Array, ...]:
+        """The latency, shape and rate of a cohort infected at time `t`."""
+        rules = self.latency, self.shape, self.rate
+        return tuple(jnp.asarray(rule.call(Parameters(params), t=t), dtype) for rule in rules)
