@@ -7,7 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-NAMES = ["ode", "stability", "lyapunov", "branches", "continuum", "kernels"]
+NAMES = ["ode", "stability", "lyapunov", "fit", "branches", "continuum", "kernels"]
 
 
 def verdict(met):

@@ -33,7 +33,19 @@ from ._bifurcation.curves import Curve as Curve
 from ._bifurcation.equilibria import Equilibria as Equilibria
 from ._bifurcation.equilibria import equilibria as equilibria
 from ._bifurcation.points import Bifurcation as Bifurcation
+from ._files.censuses import read_census as read_census
 from ._files.export import export as export
+from ._files.networks import read_edges as read_edges
+from ._files.networks import read_matrix as read_matrix
+from ._files.readers import read_counts as read_counts
+from ._files.readers import read_distances as read_distances
+from ._files.readers import read_patches as read_patches
+from ._fitting.fits import fit_counts as fit_counts
+from ._fitting.fits import fit_distances as fit_distances
+from ._fitting.fits import fit_model as fit_model
+from ._fitting.result import Fit as Fit
+from ._fitting.result import compare_fits as compare_fits
+from ._fitting.saving import load_fit as load_fit
 from ._model.behaviour import Behaviour as Behaviour
 from ._model.infection import AgeOfInfection as AgeOfInfection
 from ._model.local import Flow as Flow
@@ -53,6 +65,7 @@ from ._numerics.status import Status as Status
 from ._space.base import Space as Space
 from ._space.continuum import line as line
 from ._space.continuum import plane as plane
+from ._space.landscape import distances_between as distances_between
 from ._space.landscape import landscape as landscape
 from ._space.network import network as network
 from ._space.regular import chain as chain

@@ -8,6 +8,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq, linear_sum_assignment
 
@@ -134,3 +135,11 @@ def monodromy(field, x, period):
         )
 
     return scipy_run(both, np.vstack([x.ravel(), np.eye(x.size)]), [0, period])[-1, 1:]
+
+
+def field_data(name):
+    """Other people's data, which is not ours to ship."""
+    path = ROOT.parent / "shared" / "data" / name
+    if not path.exists():
+        pytest.skip(f"the field data {name} is not beside the checkout")
+    return path

@@ -9,8 +9,8 @@ from typing import Any
 
 from .. import Behaviour, catalogue, export, sweep
 from .. import JaxmetaWarning as JaxmetaWarning
-from .._files.writing import replacing
 from .._numerics.messages import one_of
+from .._numerics.writing import replacing
 from .study import read_study
 
 
@@ -39,6 +39,13 @@ def run(study: Path) -> int:
         figure.savefig(temporary, dpi=130)
     print(f"Picture: {plan.picture}")
     return 0
+
+
+def fit(**options: Any) -> int:
+    """Fit kernels to a file."""
+    from . import fitting
+
+    return fitting.fit(**options)
 
 
 def demo() -> int:

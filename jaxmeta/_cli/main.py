@@ -22,7 +22,40 @@ def _parser() -> argparse.ArgumentParser:
     models = commands.add_parser("models", help="list the catalogue, or describe one model")
     models.add_argument("name", nargs="?", help="a model to describe in full")
     commands.add_parser("demo", help="run a bundled study in the current folder")
+    _add_fit(
+        commands.add_parser("fit", help="fit kernels to distances or trap counts, and compare them")
+    )
     return parser
+
+
+def _add_fit(fit: argparse.ArgumentParser) -> None:
+    fit.add_argument(
+        "file", type=Path, help="CSV, TSV or xlsx; with a count column, it lists traps"
+    )
+    fit.add_argument("--families", help="names between commas; nine usual ones by default")
+    fit.add_argument(
+        "--dim", type=int, choices=(1, 2), default=2, help="1 for dispersal along a line"
+    )
+    for name, meaning in {
+        "distance": "distances",
+        "count": "trap counts",
+        "effort": "each trap's effort",
+        "weight": "how many individuals a row stands for",
+        "upper": "the far edges of bins",
+    }.items():
+        fit.add_argument(f"--{name}", metavar="COLUMN", help=f"the column of {meaning}")
+    fit.add_argument("--limit", type=float, help="the distance beyond which nobody could be found")
+    fit.add_argument("--resolution", type=float, help='shorter distances count as "under it"')
+    fit.add_argument(
+        "--observation", choices=("poisson", "negative_binomial"), help="how counts scatter"
+    )
+    fit.add_argument("--sheet", help="the worksheet, if there are several")
+    fit.add_argument("--encoding", help="if it is not Unicode or Windows-1252")
+    fit.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="if the file leaves it in doubt"
+    )
+    fit.add_argument("--picture", type=Path, help="FILE-fit.png in this folder by default")
+    fit.add_argument("--save", type=Path, help="for the best fit; FILE-fit.json by default")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import Behaviour, Model, catalogue, per_patch
+from .. import Behaviour, Model, catalogue, per_patch, read_patches
+from .._files.cells import decoded, read_bytes
 from .._files.export import FORMATS
 from .._numerics.messages import one_of
 from . import tables
 from .analyses import Analysis
 from .kinds import KINDS
-from .spaces import read_space
+from .spaces import read_file, read_space, read_start
 
 FORMAT = 1
 USER_MODULE = "jaxmeta_study_model"
-_PICTURES = (".png", ".pdf", ".svg")
+PICTURES = (".png", ".pdf", ".svg")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,14 +39,14 @@ class Study:
 
 def read_study(path: Path) -> Study:
     """Read a study and check it, before anything is compiled."""
-    try:
-        content = tomllib.loads(_decoded(path.read_bytes()))
-    except FileNotFoundError:
+    if not path.is_file():
         raise ValueError(
             f"there is no file {str(path)!r}. `jaxmeta demo` writes a study to start from."
-        ) from None
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise ValueError(f"{path} is not TOML in UTF-8: {error}") from None
+        )
+    try:
+        content = tomllib.loads(decoded(path, read_bytes(path)))
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(f"{path} is not TOML: {error}") from None
     version = content.get("format", FORMAT)
     if version != FORMAT:
         raise ValueError(
@@ -56,9 +57,10 @@ def read_study(path: Path) -> Study:
     output = tables.table("[output]", content.get("output", {}), ("results", "picture", "keep"))
     axes = tables.table("[axes]", content.get("axes", {}))
     axes = {name: tables.values(f"axes.{name}", value) for name, value in axes.items()}
+    keys = tables.table("[analysis]", content["analysis"])
     analysis = tables.build(
         "[analysis]",
-        content["analysis"],
+        {name: read_start(v, path.parent) if name == "x0" else v for name, v in keys.items()},
         KINDS,
         any(np.size(values) > 1 for values in axes.values()),
     )
@@ -74,14 +76,7 @@ def read_study(path: Path) -> Study:
             _target(path, "results", name, FORMATS)
             for name in (results if isinstance(results, list) else [results])
         ],
-        _target(path, "picture", output.get("picture", path.stem + ".png"), _PICTURES),
-    )
-
-
-def _decoded(content: bytes) -> str:
-    wide = content[:2] in (b"\xff\xfe", b"\xfe\xff")
-    return (
-        content.decode("utf-16" if wide else "utf-8-sig").replace("\r\n", "\n").replace("\r", "\n")
+        _target(path, "picture", output.get("picture", path.stem + ".png"), PICTURES),
     )
 
 
@@ -127,9 +122,14 @@ def _model(given: Any, space: Any, folder: Path) -> Model:
     params = tables.table("[model.params]", keys.get("params", {}))
     for name, value in params.items():
         if isinstance(value, dict):
-            params[name] = per_patch(
-                tables.table(f"params.{name}", value, ["per_patch"], ["per_patch"])["per_patch"]
-            )
+            values = tables.table(f"params.{name}", value, ["per_patch"], ["per_patch"])[
+                "per_patch"
+            ]
+            if isinstance(values, dict):
+                column = tables.table(f"params.{name}", values, required=["column"])["column"]
+                file = {k: v for k, v in values.items() if k != "column"} | {"values": [column]}
+                values = read_file(f"params.{name}", file, folder, read_patches)[column].to_numpy()
+            params[name] = per_patch(values)
     return model.astype(keys.get("dtype", model.dtype)).with_params(**params)
 
 

@@ -22,8 +22,20 @@ _EARTH_RADIUS = 6_371_008.8
 _MOST_PATCHES = 10_000
 
 
-def distances_between(a: Array, b: Array, geographic: bool = False) -> Array:
-    """From each of the points `a` to each of `b`. The gradient at no distance is 0."""
+def distances_between(points: Any, others: Any, *, geographic: bool = False) -> Array:
+    """The matrix from each of `points` to each of `others`, both (count, 2) or (count,).
+
+    With `geographic` they are longitude and latitude, and distances are metres. The gradient at no
+    distance is 0.
+    """
+    a, b = (
+        jnp.asarray(checked_places(n, v, geographic))
+        for n, v in (("points", points), ("others", others))
+    )
+    if a.shape[1] != b.shape[1]:
+        raise ValueError(
+            f"points has shape {a.shape} and others {b.shape}; give both the same axes."
+        )
     if geographic:
         (east, north), (other_east, other_north) = jnp.radians(a).T, jnp.radians(b).T
         across = jnp.sin((east[:, None] - other_east[None]) / 2) ** 2
@@ -45,7 +57,7 @@ class Landscape(TracedNetwork):
 
     def distances(self) -> Array:
         """The matrix of distances between the patches' centres."""
-        return distances_between(self.coordinates, self.coordinates, self.geographic)
+        return distances_between(self.coordinates, self.coordinates, geographic=self.geographic)
 
     def _ready(self) -> Self:
         return self if self.chances is not None else replaced(self, chances=_chances(self))

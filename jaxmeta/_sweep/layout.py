@@ -1,12 +1,12 @@
 """How many members run together, and on how many threads. Users set none of this."""
 
 import math
-import os
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._numerics.fusion import is_apart
+from .._numerics.machine import cores
 from .._numerics.programs import every_equation
 from .program import Program
 
@@ -28,11 +28,6 @@ class Layout(NamedTuple):
     width: int
     groups: int
     threads_a_device: int
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _power_of_two(at_most: float) -> int:

@@ -5,6 +5,7 @@ Where a function takes a result, one member of a sweep will do: `dataset.sel(k=4
 
 from ._bifurcations import bifurcation_curves, bifurcation_diagram
 from ._chaos import attractor_map, exponent_map, master_stability, orbit_diagram
+from ._fits import fit_curves, fit_quantiles, fit_tails
 from ._modes import dispersion_relation, growth_by_mode
 from ._runs import above_equilibrium, phase_portrait, snapshot, space_time, time_series
 from ._sweeps import stability_map, sweep_map
@@ -16,6 +17,9 @@ __all__ = [
     "bifurcation_diagram",
     "dispersion_relation",
     "exponent_map",
+    "fit_curves",
+    "fit_quantiles",
+    "fit_tails",
     "growth_by_mode",
     "master_stability",
     "orbit_diagram",

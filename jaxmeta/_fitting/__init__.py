@@ -1,0 +1,1 @@
+"""Maximum likelihood. It knows a model only through `simulate`."""

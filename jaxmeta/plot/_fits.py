@@ -1,0 +1,180 @@
+"""Pictures of fits against their data."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from matplotlib.axes import Axes
+from scipy import stats
+
+from .._fitting.result import Fit
+from ._common import COLOURS, axes, legend_below, plain
+
+_GREY = "#777777"
+
+
+def _listed(fits: Any) -> list[Fit]:
+    listed = list(fits) if isinstance(fits, Sequence) else [fits]
+    if not listed or not all(isinstance(fit, Fit) for fit in listed):
+        raise TypeError("this plot needs the result of a fit function, or a list of them.")
+    return listed
+
+
+def _empirical(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Distances, and the share of the data up to each. Turnbull's iteration shares out the ranges."""
+    low, high, weights = (fit._recipe[name] for name in ("distances", "upper", "weights"))
+    low, high, weights = (v[weights > 0] for v in (low, high, weights))
+    ends = np.unique(high)
+    last = np.searchsorted(ends, high) + 1
+    first = np.minimum(np.searchsorted(ends, low, "right"), last - 1)
+    shares = np.full(len(ends), 1 / len(ends))
+    for _ in range(200 if (low < high).any() else 1):
+        below = np.append(0, shares.cumsum())
+        each = weights / (below[last] - below[first]) / weights.sum()
+        shares *= (
+            np.bincount(first, each, len(below)) - np.bincount(last, each, len(below))
+        ).cumsum()[:-1]
+    return ends[ends < np.inf], shares.cumsum()[ends < np.inf]
+
+
+def _curve(fit: Fit, values: Any, r: np.ndarray, tail: bool) -> Any:
+    """What the data should show at these distances."""
+    problem: Any = fit._ready().problem
+    kernel = problem.kernel_at(values)
+    if fit._kind == "counts":
+        return (
+            (problem.fixed | values)["amplitude"]
+            * problem.strengths.sum()
+            * kernel.spatial_density(r)
+        )
+    if problem.limit is None:
+        return kernel.survival(r) if tail else kernel.distance_density(r)
+    limits = np.quantile(np.asarray(fit._recipe["limit"]), np.linspace(0, 1, 21))[:, None]
+    found = kernel.cdf(limits) - kernel.cdf(r)[None] if tail else kernel.distance_density(r)[None]
+    return (found * (r[None] < limits) / kernel.cdf(limits)).mean(0)
+
+
+def _against_distance(fits: Any, tail: bool, band: bool, ax: Axes | None) -> Axes:
+    listed, ax = _listed(fits), axes(ax)
+    first, data = listed[0], listed[0]._recipe
+    if first._kind == "model" or data["distances"].shape[1:] > (1,):
+        return _against_expected(listed, tail, ax)
+    if first._kind == "counts":
+        x, y, label = (
+            data["distances"][:, 0],
+            data["counts"] / data["effort"],
+            "count a unit of effort",
+        )
+        ax.plot(x, y, "o", color=_GREY, markersize=4, label="data")
+    elif tail:
+        (x, below), label = _empirical(first), "share that went further"
+        y = np.where(below < 1 - 1e-9, 1 - below, 0)
+        ax.plot(x[y > 0], y[y > 0], ".", color=_GREY, label="data")
+    else:
+        (x, below), label = _empirical(first), "density of distance"
+        binned = (data["upper"] > data["distances"]).mean() > 0.5
+        edges = (
+            np.append(data["distances"].min(), x)
+            if binned
+            else np.linspace(0, x[-1], 8 + int(min(len(x), 1600) ** 0.5))
+        )
+        y = np.diff(
+            np.append(0, below)[np.searchsorted(x, edges[1:], "right")], prepend=0
+        ) / np.diff(edges)
+        ax.stairs(y, edges, fill=True, color="#cccccc", label="data")
+    r = np.linspace(0.002, 1.02, 200) * x.max()
+    for i, fit in enumerate(listed):
+        name = plain(fit.family) + " (not converged)" * (not fit.converged)
+        ax.plot(
+            r,
+            _curve(fit, fit.params, r, tail),
+            "-" if i < 6 else "--",
+            color=COLOURS[i % 6],
+            label=name,
+        )
+    if band and first.converged:
+        draws = {name: column.to_numpy() for name, column in first.bootstrap(200).items()}
+        low, high = np.quantile(
+            jax.lax.map(lambda v: _curve(first, v, r, tail), draws), [0.025, 0.975], 0
+        )
+        ax.fill_between(r, low, high, color=COLOURS[0], alpha=0.25, linewidth=0, label="95% band")
+    limits = (y[y > 0].min() / 5, 2 * y.max()) if tail else (0, 1.4 * y.max())
+    ax.set(
+        xlabel="distance",
+        ylabel=label,
+        yscale="log" if tail else "linear",
+        ylim=limits,
+        xlim=(0, r[-1]),
+    )
+    legend_below(ax)
+    return ax
+
+
+def _means(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    problem: Any = fit._ready().problem
+    return np.asarray(problem.expected(fit.params)), np.asarray(problem.observed)
+
+
+def _against_expected(fits: list[Fit], tail: bool, ax: Axes) -> Axes:
+    for i, fit in enumerate(fits):
+        ax.plot(*_means(fit), ".", color=COLOURS[i % 6], alpha=0.5, label=plain(fit.family))
+    ends = np.nanmin(_means(fits[0])), np.nanmax(_means(fits[0]))
+    ax.plot(ends, ends, color="black", linewidth=0.6)
+    scale = "symlog" if tail else "linear"
+    ax.set(xlabel="expected", ylabel="observed", xscale=scale, yscale=scale)
+    legend_below(ax)
+    return ax
+
+
+def fit_curves(fits: Fit | Sequence[Fit], *, band: bool = True, ax: Axes | None = None) -> Axes:
+    """The data and each fit against distance, with a 95% bootstrap band about the first.
+
+    For a model, or many sources, it shows observed against expected values.
+    """
+    return _against_distance(fits, False, band, ax)
+
+
+def fit_tails(fits: Fit | Sequence[Fit], *, band: bool = True, ax: Axes | None = None) -> Axes:
+    """As `fit_curves`, on a log scale: the share beyond each distance, or the counts."""
+    return _against_distance(fits, True, band, ax)
+
+
+def fit_quantiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """A Q-Q plot: distances against the fit's quantiles, or quantile residuals against normal ones."""
+    (fit,), ax = _listed([fit]), axes(ax)
+    if fit._kind == "distances":
+        y, below = _empirical(fit)
+        exact = np.isin(
+            y, fit._recipe["distances"][fit._recipe["distances"] == fit._recipe["upper"]]
+        )
+        below = below - exact * np.diff(below, prepend=0) / 2
+        kernel: Any = fit._ready().problem.kernel_at(fit.params)
+        seen = 1 if fit._recipe["limit"] is None else kernel.cdf(fit._recipe["limit"]).mean()
+        x = np.asarray(kernel.quantile(np.clip(np.where(below < 1 - 1e-9, below, 1) * seen, 0, 1)))
+        ax.set(
+            xlabel=f"{plain(fit.family)} quantile", ylabel="distance", xscale="log", yscale="log"
+        )
+    else:
+        y = np.sort(_residuals(fit))
+        x = stats.norm.ppf((np.arange(len(y)) + 0.5) / len(y))
+        ax.set(xlabel="normal quantile", ylabel=f"quantile residual, {plain(fit.family)}")
+    ax.plot(x, y, ".", color=COLOURS[0])
+    ends = x[np.isfinite(x)][[0, -1]]
+    ax.plot(ends, ends, color="black", linewidth=0.6)
+    return ax
+
+
+def _residuals(fit: Fit) -> np.ndarray:
+    (mean, y), kind, values = (
+        _means(fit),
+        fit._recipe["observation"],
+        fit._recipe.get("fixed", {}) | fit.params,
+    )
+    if kind in ("normal", "lognormal"):
+        return (y - mean if kind == "normal" else np.log(y / mean)) / values["observation_sd"]
+    size = values.get("observation_size", 1)
+    law = stats.poisson(mean) if kind == "poisson" else stats.nbinom(size, size / (size + mean))
+    # A seeded draw within each step of the distribution makes the residuals of counts normal.
+    chance = law.cdf(y - 1) + np.random.default_rng(0).uniform(size=len(y)) * law.pmf(y)
+    return stats.norm.ppf(np.clip(chance, 1e-15, 1 - 1e-15))
