@@ -7,7 +7,7 @@ import platform
 import tempfile
 from pathlib import Path
 
-NAMES = ["ode", "stability", "lyapunov", "fit", "branches", "continuum", "kernels"]
+NAMES = ["ode", "stability", "lyapunov", "fit", "branches", "continuum", "scale", "kernels"]
 
 
 def verdict(met):

@@ -29,7 +29,6 @@ def saved(content):
         CLEAN.encode("utf-8-sig"),
         CLEAN.replace(",", "\t").encode("utf-16"),
         CLEAN.encode("utf-16-le"),
-        CLEAN.replace("a,", "é,").encode("cp1252"),
         CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
         CLEAN.replace("1200", '"1,200.0"').replace("\n", "\r"),
         "Traps, spring 2024\nsite,north\n\n" + CLEAN.replace("\n", "\n,,\n\n"),
@@ -79,6 +78,7 @@ def test_a_workbook():
         (jm.read_counts, CLEAN.replace("30", "-3"), "row 2.*at least 0"),
         (jm.read_counts, CLEAN.replace("b,", '"b,'), "row 3.*quotation"),
         (jm.read_distances, "dist\nabc\n2\n3\n", "row 2.*'abc'"),
+        (jm.read_counts, CLEAN + "Total,1213.75,34\n", "row 5.*summary"),
         (jm.read_distances, "a,b\n1,2\n3,4\n", "distance="),
         (jm.read_distances, "id\tdist\na\t1,200\nb\t3\n", "decimal="),
         (jm.read_distances, b"\x1f\x8b\x08\0\1\2", "not a text file"),
@@ -95,6 +95,8 @@ def test_what_is_wrong_or_unclear_is_named(reader, content, message):
 def test_no_row_goes_in_silence_and_a_huge_file_is_refused():
     with pytest.warns(jm.JaxmetaWarning, match=r"left out 1 of 4 rows.*row 5"):
         assert len(jm.read_counts(saved(CLEAN + "d,NA,1\n"))) == 3
+    with pytest.warns(jm.JaxmetaWarning, match="Windows-1252"):
+        assert jm.read_patches(saved("site,x,y\nFée,1,2".encode("cp1252"))).index[0] == "Fée"
     with open("f", "wb") as file:
         file.truncate(10**9)
     with pytest.raises(ValueError, match="limit of 100 MB"):

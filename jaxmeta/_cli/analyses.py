@@ -23,7 +23,7 @@ class Analysis:
 
     def findings(self, dataset: xr.Dataset) -> Iterator[str]:
         """A few lines on what was found."""
-        values, good = dataset[self.drawn[0]], dataset["status"] == 0
+        values, good = dataset[self.drawn[0]].compute(), dataset["status"] == 0
         if "flag_values" in values.attrs:
             for code, name in zip(values.flag_values, values.flag_meanings.split(), strict=True):
                 if count := int((values == code).sum()):
@@ -37,7 +37,11 @@ class Analysis:
         """Draw over the first axes, at the last value of any others."""
         dataset = dataset.squeeze([dim for dim, n in dataset["status"].sizes.items() if n == 1])
         others = dataset["status"].dims[self.drawn_axes :]
-        shown = dataset.isel(dict.fromkeys(others, -1))
+        # No picture shows more cells than this along an axis.
+        thinned = {
+            dim: slice(None, None, -(-n // 2000)) for dim, n in dataset["status"].sizes.items()
+        }
+        shown = dataset.isel(thinned | dict.fromkeys(others, -1)).load()
         self.picture(shown, figure)
         fixed = ", ".join(f"{dim} = {shown[dim].item():g}" for dim in others if dim in shown.coords)
         figure.suptitle(plain("\n".join(filter(None, (title, fixed)))))

@@ -3,41 +3,28 @@
 import importlib.resources
 import inspect
 import itertools
-import time
 from pathlib import Path
 from typing import Any
 
-from .. import Behaviour, catalogue, export, sweep
-from .. import JaxmetaWarning as JaxmetaWarning
+import jaxmeta as jm
+
 from .._numerics.messages import one_of
-from .._numerics.writing import replacing
-from .study import read_study
 
 
-def run(study: Path) -> int:
+def run(**options: Any) -> int:
     """Run a study file."""
-    from matplotlib.figure import Figure
+    from . import running
 
-    plan = read_study(study)
-    print(plan.model, flush=True)
-    began = time.perf_counter()
-    dataset = sweep(plan.analysis.function, plan.model, plan.axes, keep=plan.keep)
-    status = dataset["status"]
-    grid = " x ".join(f"{n} {dim}" for dim, n in status.sizes.items())
-    members = f"{status.size} members ({grid})" if status.size > 1 else "One member"
-    print(f"{members} in {time.perf_counter() - began:.1f} s")
-    for path in plan.results:
-        export(dataset, path)
-    for line in plan.analysis.findings(dataset):
-        print(f"  {line}")
-    print("Results: " + ", ".join(map(str, plan.results)))
-    if (status != 0).all():
-        return 1
-    figure = Figure(figsize=(7.2, 5.2), layout="constrained")
-    plan.analysis.draw(dataset, figure, plan.title)
-    with replacing(plan.picture) as temporary:
-        figure.savefig(temporary, dpi=130)
-    print(f"Picture: {plan.picture}")
+    return running.run(**options)
+
+
+def export(store: Path, file: Path) -> int:
+    """Convert a store."""
+    from .._sweep.store import open_store
+
+    if not (store / "zarr.json").is_file():
+        raise ValueError(f"{str(store)!r} is not a store; name a folder that a sweep wrote.")
+    jm.export(open_store(store), file)
     return 0
 
 
@@ -56,24 +43,24 @@ def demo() -> int:
     path.write_bytes(text)
     print("When does dispersal destabilise a predator and its prey?")
     print(f"Study: {path} (edit it, then: jaxmeta run {path})")
-    return run(path)
+    return run(study=path, stored=False)
 
 
 def models(name: str | None) -> int:
     """List the catalogue, or describe one entry."""
     if name is None:
-        for entry in catalogue.__all__:
+        for entry in jm.catalogue.__all__:
             print(f"{entry:<26}{_description(entry).splitlines()[0]}")
         print("\nFor equations, defaults and source: jaxmeta models NAME")
         return 0
-    one_of("model", name, catalogue.__all__)
+    one_of("model", name, jm.catalogue.__all__)
     print(f"{name}: {_description(name)}")
-    build: Any = getattr(catalogue, name)
+    build: Any = getattr(jm.catalogue, name)
     if "space" in inspect.signature(build).parameters:
         built = build()
-        print(f"Defaults: {built.reduced() if isinstance(built, Behaviour) else built}")
+        print(f"Defaults: {built.reduced() if isinstance(built, jm.Behaviour) else built}")
     return 0
 
 
 def _description(name: str) -> str:
-    return inspect.getdoc(getattr(catalogue, name)) or ""
+    return inspect.getdoc(getattr(jm.catalogue, name)) or ""

@@ -1,12 +1,15 @@
 """The `jaxmeta` command. JAX is imported only by the commands that need it."""
 
 import argparse
+import io
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+
+from .._numerics.messages import JaxmetaWarning
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -19,6 +22,14 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "study", type=Path, help="a TOML file; `jaxmeta demo` writes one to start from"
     )
+    run.add_argument("--store", type=Path, help="the Zarr folder to fill; STUDY.zarr by default")
+    run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler's workers")
+    run.add_argument(
+        "--part", type=_part, metavar="I/N", help="fill only one of N shares; I is 1 to N"
+    )
+    export = commands.add_parser("export", help="convert a store to CSV or NetCDF")
+    export.add_argument("store", type=Path, help="a Zarr folder")
+    export.add_argument("file", type=Path, help="a name that ends in .csv or .nc")
     models = commands.add_parser("models", help="list the catalogue, or describe one model")
     models.add_argument("name", nargs="?", help="a model to describe in full")
     commands.add_parser("demo", help="run a bundled study in the current folder")
@@ -26,6 +37,13 @@ def _parser() -> argparse.ArgumentParser:
         commands.add_parser("fit", help="fit kernels to distances or trap counts, and compare them")
     )
     return parser
+
+
+def _part(text: str) -> tuple[int, int]:
+    index, _, count = text.partition("/")
+    if not (index.isdigit() and count.isdigit()):
+        raise argparse.ArgumentTypeError(f"got {text!r}; write I/N, such as 3/10")
+    return int(index), int(count)
 
 
 def _add_fit(fit: argparse.ArgumentParser) -> None:
@@ -60,6 +78,8 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 if every member failed, or 2 for bad input."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     options = vars(parser.parse_args(arguments))
     command = options.pop("command")
@@ -75,11 +95,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("always", commands.JaxmetaWarning)
+            warnings.simplefilter("always", JaxmetaWarning)
             warnings.showwarning = _show_warning
             return getattr(commands, command)(**options)
     except KeyboardInterrupt:
-        print("jaxmeta: interrupted", file=sys.stderr)
+        print("jaxmeta: interrupted; a store keeps what is finished", file=sys.stderr)
         return 130
     except (ValueError, TypeError, AttributeError, OSError, MemoryError, ImportError) as error:
         print(f"jaxmeta: error: {error}{_in_users_code(error)}", file=sys.stderr)

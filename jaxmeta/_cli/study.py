@@ -35,6 +35,9 @@ class Study:
     keep: list[str] | None
     results: list[Path]
     picture: Path
+    # False for none; None if the study leaves it open.
+    store: Any
+    text: str
 
 
 def read_study(path: Path) -> Study:
@@ -44,17 +47,20 @@ def read_study(path: Path) -> Study:
             f"there is no file {str(path)!r}. `jaxmeta demo` writes a study to start from."
         )
     try:
-        content = tomllib.loads(decoded(path, read_bytes(path)))
+        content = tomllib.loads(text := decoded(path, read_bytes(path)))
     except tomllib.TOMLDecodeError as error:
         raise ValueError(f"{path} is not TOML: {error}") from None
     version = content.get("format", FORMAT)
     if version != FORMAT:
         raise ValueError(
-            f"{path} has format = {version!r}, but this jaxmeta reads {FORMAT}; upgrade it."
+            f"{path} has format = {version!r}, but this jaxmeta reads {FORMAT}; "
+            + ("upgrade it." if isinstance(version, int) else "write it as a bare number.")
         )
     known = ("format", "title", "model", "space", "analysis", "axes", "output")
     tables.table(str(path), content, known, ("model", "analysis"))
-    output = tables.table("[output]", content.get("output", {}), ("results", "picture", "keep"))
+    output = tables.table(
+        "[output]", content.get("output", {}), ("results", "picture", "keep", "store")
+    )
     axes = tables.table("[axes]", content.get("axes", {}))
     axes = {name: tables.values(f"axes.{name}", value) for name, value in axes.items()}
     keys = tables.table("[analysis]", content["analysis"])
@@ -64,7 +70,8 @@ def read_study(path: Path) -> Study:
         KINDS,
         any(np.size(values) > 1 for values in axes.values()),
     )
-    results = output.get("results", path.stem + ".nc")
+    results = output.get("results", [])
+    store = output.get("store")
     keep = output.get("keep", analysis.keep)
     return Study(
         tables.text("title", content.get("title", "")),
@@ -77,6 +84,8 @@ def read_study(path: Path) -> Study:
             for name in (results if isinstance(results, list) else [results])
         ],
         _target(path, "picture", output.get("picture", path.stem + ".png"), PICTURES),
+        store if store in (None, False) else path.parent / tables.text("output.store", store),
+        text,
     )
 
 

@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
-from .._numerics.messages import one_of
+from .._numerics.messages import one_of, warn
 
 MOST_BYTES = 100 * 10**6
 _MOST_CELLS = 2 * 10**7
@@ -48,7 +48,7 @@ def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
     chosen = encoding or next(
         (name for mark, name in _MARKS.items() if content.startswith(mark)), None
     )
-    if chosen is None and b"\0" in content[:200]:
+    if chosen is None and content[:200].count(0) > len(content[:200]) / 5:
         chosen = (
             "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
         )
@@ -60,8 +60,16 @@ def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
         text = "\0" if chosen else content.decode("cp1252", "replace")
         if encoding:
             raise ValueError(f"{path} is not in the encoding {encoding!r}: {error}") from None
+        if "\0" not in text:
+            line = content[: getattr(error, "start", 0)].count(b"\n") + 1
+            warn(
+                f"{path} is not UTF-8 (see row {line}), and is read as Windows-1252. Numbers are not "
+                "affected; if names look wrong, save it as UTF-8 or pass encoding=."
+            )
     if re.search("[\0-\x08]", text.rstrip("\0")):
-        raise ValueError(f"{path} is not a text file; save it as CSV, TSV or xlsx.")
+        raise ValueError(
+            f"{path} is not a text file, or holds control characters; save it as CSV, TSV or xlsx."
+        )
     return text.lstrip("\ufeff").rstrip("\0\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

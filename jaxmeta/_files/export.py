@@ -26,6 +26,11 @@ def export(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
         raise ValueError(f"path is {str(path)!r}; end it in {' or '.join(FORMATS)}.")
     if "status" not in dataset:
         raise ValueError('dataset has no "status"; keep it, so that failures stay marked.')
+    if path.suffix.lower() == ".nc" and dataset.nbytes > 2 * 10**9:
+        raise ValueError(
+            f"dataset takes {dataset.nbytes / 1e9:.1f} GB, over this NetCDF format's 2 GB; export a "
+            "selection, or a CSV."
+        )
     with replacing(path) as temporary:
         if path.suffix.lower() == ".nc":
             _real(dataset).drop_encoding().to_netcdf(temporary, engine="scipy")
@@ -35,6 +40,8 @@ def export(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 def _real(dataset: xr.Dataset) -> xr.Dataset:
     for name, values in dict(dataset.variables).items():
+        if values.dtype.kind == "T":
+            dataset = dataset.assign_coords({name: values.values.tolist()})
         if values.dtype.kind == "c":
             parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
             dataset = dataset.drop_vars([name]).assign(parts)

@@ -16,6 +16,7 @@ from .cells import Row, read_rows
 
 _MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "null", "none", "<na>", ".", "-"})
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d[\d.,'\u2019 \xa0\u202f]*([eE][-+]?\d+)?")
+_SUMMARY = re.compile("(grand_|sub)?totals?|sum|mean|average")
 _ROW_NAMES = re.compile(r"|1|unnamed_0|row_?names?")
 
 
@@ -58,6 +59,8 @@ class Table:
         self.rows = self._squared(
             _without_title([r for r in rows if not r.cells[0].startswith("# ")] or rows, expected)
         )
+        if len(self.rows) > 1 and _SUMMARY.fullmatch(tidy(self.rows[-1].cells[0])):
+            self.refuse(self.rows[-1], 0, "marks a summary, not an observation; remove that row.")
         one_of("decimal", decimal or ".", (".", ","))
         self._decimal = decimal or ("." if self.separator == "sheet" else None)
 

@@ -83,7 +83,7 @@ class Model(eqx.Module):
         else:
             self.guess = None if guess is None else jnp.asarray(checks.floats("guess", guess))
         # Tracing one patch finds a wrong name or count now, before anything is compiled.
-        jax.eval_shape(_try_one_patch, self)
+        jax.eval_shape(try_one_patch, self)
 
     def with_params(self, **values: Any) -> Self:
         """A copy with these parameters changed.
@@ -106,7 +106,7 @@ class Model(eqx.Module):
     def with_space(self, space: Space | Mapping[str, Space]) -> Self:
         """A copy on another space."""
         model = replaced(self, space=_spaces(space, self.species))
-        jax.eval_shape(_try_one_patch, model := model.with_params(**self.params))
+        jax.eval_shape(try_one_patch, model := model.with_params(**self.params))
         return model
 
     def astype(self, dtype: Any) -> Self:
@@ -210,7 +210,8 @@ def first_patch(model: Model) -> Parameters:
     )
 
 
-def _try_one_patch(model: Model) -> Array:
+def try_one_patch(model: Model) -> Array:
+    """Every function of the model, once, on one patch."""
     x, t = jnp.ones(len(model.species), model.dtype), jnp.zeros((), model.dtype)
     return jnp.stack(
         advance_patch(model, list(x), first_patch(model), t, lambda sent: [s.amount for s in sent])

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import checks
+from .._numerics.results import note_seed
 from .._numerics.status import Status
 from .model import Model, first_patch
 from .movement import FAST
@@ -173,6 +174,7 @@ def box_of(model: Model, low: Any, high: Any) -> tuple[Any, Any]:
 
 
 def _seed(seed: Any) -> Array:
+    note_seed(seed)
     return jnp.asarray(seed if checks.traced(seed) else checks.whole("seed", seed, 0), jnp.uint32)
 
 

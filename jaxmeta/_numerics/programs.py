@@ -19,7 +19,7 @@ CALLS = {
     "remat2": "jaxpr",
 }
 
-_digests: weakref.WeakKeyDictionary[Any, str] = weakref.WeakKeyDictionary()
+_digests: weakref.WeakKeyDictionary[Any, tuple[str, str]] = weakref.WeakKeyDictionary()
 
 
 def opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
@@ -91,10 +91,11 @@ def digest_of_values(values: Sequence[Any]) -> str:
     return state.hexdigest()
 
 
-def digest(jaxpr: Jaxpr) -> str:
-    """A hash that is equal for two traces of the same computation, in any process.
+def digest(jaxpr: Jaxpr, *, portable: bool = False) -> str:
+    """A hash that is equal for two traces of the same computation.
 
-    The program's own constants are left out: they are passed to it as arguments.
+    The program's own constants are left out: they are passed to it as arguments. A callback is
+    known only by its address, which a `portable` hash leaves out, so as to hold in any process.
     """
     if jaxpr not in _digests:
         names: dict[Any, int] = {}
@@ -104,24 +105,27 @@ def digest(jaxpr: Jaxpr) -> str:
                 return f"{np.asarray(v.val).tolist()!r}:{v.aval}"
             return f"v{names.setdefault(v, len(names))}:{v.aval}"
 
-        lines = [" ".join(map(name, [*jaxpr.constvars, *jaxpr.invars]))]
+        lines, callbacks = [" ".join(map(name, [*jaxpr.constvars, *jaxpr.invars]))], list[str]()
         for equation in jaxpr.eqns:
             operands = map(name, [*equation.invars, *equation.outvars])
-            lines.append(" ".join([equation.primitive.name, *_settings(equation), *operands]))
+            lines.append(
+                " ".join([equation.primitive.name, *_settings(equation, callbacks), *operands])
+            )
         lines.append(" ".join(map(name, jaxpr.outvars)))
-        _digests[jaxpr] = hashlib.sha256("\n".join(lines).encode()).hexdigest()
-    return _digests[jaxpr]
+        _digests[jaxpr] = hashlib.sha256("\n".join(lines).encode()).hexdigest(), "".join(callbacks)
+    return _digests[jaxpr][0] if portable else "".join(_digests[jaxpr])
 
 
-def _settings(equation: JaxprEqn) -> list[str]:
+def _settings(equation: JaxprEqn, callbacks: list[str]) -> list[str]:
     parts = []
     for program in inner_programs(equation):
         jaxpr, constants = opened(program)
-        parts += [digest(jaxpr), digest_of_values(constants)]
+        parts += [digest(jaxpr, portable=True), digest_of_values(constants)]
+        callbacks.append(_digests[jaxpr][1])
     if equation.primitive.name not in CALLS:
         for key, value in sorted(equation.params.items()):
-            if not _programs_in(value):
-                text = f"{key}={value!r}"
-                # A callback is known only by its address; other addresses are noise.
-                parts.append(text if key == "callback" else re.sub(r"0x[0-9a-f]+", "", text))
+            if key == "callback":
+                callbacks.append(repr(value))
+            elif not _programs_in(value):
+                parts.append(re.sub(r"0x[0-9a-f]+", "", f"{key}={value!r}"))
     return parts

@@ -65,23 +65,29 @@ class Result(eqx.Module):
 
 AnyResult = TypeVar("AnyResult", bound=Result)
 
-_watch: contextvars.ContextVar[tuple[Any, list[Any]] | None] = contextvars.ContextVar(
+_watch: contextvars.ContextVar[tuple[Any, list[Any], list[str]] | None] = contextvars.ContextVar(
     "watch", default=None
 )
 
 
 @contextlib.contextmanager
-def watching_results() -> Iterator[list[Any]]:
+def watching_results(seeds: list[str]) -> Iterator[list[Any]]:
     """Collect the result of each analysis called while a sweep traces one member.
 
     Axis names and the cause of a failure then survive if the user's function returns bare arrays.
     """
     results: list[Any] = []
-    token = _watch.set((get_opaque_trace_state(), results))
+    token = _watch.set((get_opaque_trace_state(), results, seeds))
     try:
         yield results
     finally:
         _watch.reset(token)
+
+
+def note_seed(seed: Any) -> None:
+    """Tell a sweep of a seed, for its store's record."""
+    if (watch := _watch.get()) is not None:
+        watch[2].append("swept" if traced(seed) else str(seed))
 
 
 def in_sweep() -> bool:

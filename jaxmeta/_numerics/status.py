@@ -10,6 +10,7 @@ import jax.numpy as jnp
 class Status(enum.IntEnum):
     """The outcome of one calculation; 0 is success. `Status(code).advice` says what to try."""
 
+    NOT_RUN = -1
     SUCCESS = 0
     NO_EQUILIBRIUM = 1
     NEGATIVE_DENSITY = 2
@@ -34,6 +35,7 @@ class Status(enum.IntEnum):
 
 
 _ADVICE = {
+    Status.NOT_RUN: "This member of a store has not run yet. Repeat the sweep to finish it.",
     Status.SUCCESS: "The calculation succeeded.",
     Status.NO_EQUILIBRIUM: (
         "Newton's method found no equilibrium. There may be none at these parameters; "

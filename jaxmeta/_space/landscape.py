@@ -12,6 +12,7 @@ from jax import Array
 
 from .._numerics import checks
 from .._numerics.modules import replaced
+from .._numerics.programs import digest_of_values
 from ..kernels._base import Kernel, checked_kernel
 from .base import Space
 from .continuum import changed_kernel
@@ -73,7 +74,13 @@ class Landscape(TracedNetwork):
         return replaced(self, kernel=kernel, chances=None)
 
     def __repr__(self) -> str:
-        return f"landscape({self.patches} patches, {self.kernel!r})"
+        known = not checks.traced(self.coordinates, self.sizes)
+        key = (
+            digest_of_values([self.coordinates, self.sizes, self.normalise])[:8]
+            if known
+            else "traced"
+        )
+        return f"landscape({self.patches} patches, {self.kernel!r}, {key})"
 
 
 @jax.jit

@@ -1,19 +1,40 @@
-"""Run a range of members, block by block, on every core or accelerator."""
+"""Run ranges of members, block by block, on every core or accelerator."""
 
+import collections
 import concurrent.futures
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from .layout import choose_layout
+from .layout import Layout, choose_layout
 from .program import Program
 
 # Long enough to hide the cost of a call, short enough for progress, balance and Ctrl-C.
 _BLOCK_SECONDS = 0.05
+
+# Takes a finished block's members and their variables; it is called by one thread at a time.
+Deliver = Callable[[range, list[np.ndarray]], Any]
+
+
+class Waiting:
+    """The members that are still to be handed out."""
+
+    def __init__(self, spans: Iterable[range]) -> None:
+        self.spans = collections.deque(spans)
+        self.count = sum(map(len, self.spans))
+
+    def take(self, most: int) -> range:
+        """The next neighbours; none when all are out."""
+        if not self.spans:
+            return range(0)
+        span = self.spans.popleft()
+        self.spans.extendleft([span[most:]] * (len(span) > most))
+        self.count -= len(span[:most])
+        return span[:most]
 
 
 class Runner:
@@ -24,33 +45,27 @@ class Runner:
         self.layout = choose_layout(program, program.members.count, devices, threads)
         self.devices = devices * self.layout.threads_a_device or devices[:1]
         self.constants = {device: jax.device_put(program.constants, device) for device in devices}
-        self.functions = {device: program.compiled(*self.layout[:2], device) for device in devices}
+        self._functions: dict[tuple[Layout, Any], Any] = {}
 
-    def run(self, start: int, stop: int, done: Callable[[int], Any]) -> list[np.ndarray]:
-        """The variables of members `start` to `stop`; `done` hears of each finished block."""
-        variables = self.program.outputs.variables
-        results = [np.empty((stop - start, *v.shape), v.dtype) for v in variables]
-        width, most, _ = self.layout
-        lock, following = threading.Lock(), start
+    def run(self, spans: Iterable[range], deliver: Deliver) -> None:
+        """Compute these members, in no fixed order."""
+        waiting, lock = Waiting(spans), threading.Lock()
 
         def claim(groups: int) -> range:
-            nonlocal following
             with lock:
-                fair = (stop - following) // (2 * len(self.devices) * width)
-                numbers = range(following, min(stop, following + width * max(1, min(groups, fair))))
-                following = numbers.stop
-                return numbers
+                width = self.layout.width
+                fair = waiting.count // ((2 * len(self.devices) - 1) * width)
+                return waiting.take(width * max(1, min(groups, fair)))
 
         def work(device: Any) -> None:
             groups = 1
             while numbers := claim(groups):
                 began = time.perf_counter()
-                for result, values in zip(results, self._block(numbers, device), strict=True):
-                    result[numbers.start - start : numbers.stop - start] = values
-                pace = len(numbers) / width / max(time.perf_counter() - began, 1e-6)
-                groups = max(1, min(most, 8 * groups, int(pace * _BLOCK_SECONDS)))
+                values = self._within_memory(numbers, device)
+                pace = len(numbers) / self.layout.width / max(time.perf_counter() - began, 1e-6)
+                groups = max(1, min(self.layout.groups, 8 * groups, int(pace * _BLOCK_SECONDS)))
                 with lock:
-                    done(len(numbers))
+                    deliver(numbers, values)
 
         with concurrent.futures.ThreadPoolExecutor(len(self.devices)) as pool:
             try:
@@ -59,11 +74,35 @@ class Runner:
                     task.result()
             finally:
                 with lock:
-                    following = stop
-        return results
+                    waiting.spans.clear()
 
-    def _block(self, numbers: range, device: Any) -> list[np.ndarray]:
-        width, most, _ = self.layout
+    def _within_memory(self, numbers: range, device: Any) -> list[np.ndarray]:
+        """A block; in halves from now on, if the device runs out of memory."""
+        layout = self.layout
+        most = layout.width * layout.groups
+        if len(numbers) > most:
+            parts = [
+                self._within_memory(numbers[i : i + most], device)
+                for i in range(0, len(numbers), most)
+            ]
+            return [np.concatenate(values) for values in zip(*parts, strict=True)]
+        try:
+            return self._block(numbers, device, layout)
+        except jax.errors.JaxRuntimeError as error:
+            if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
+                raise
+            if most == 1:
+                raise MemoryError(
+                    f"one member does not fit in the memory of {device}. Use fewer patches or output "
+                    "times, or a float32 model."
+                ) from error
+        self.layout = min(self.layout, layout._replace(width=max(1, layout.width // 2), groups=1))
+        return self._within_memory(numbers, device)
+
+    def _block(self, numbers: range, device: Any, layout: Layout) -> list[np.ndarray]:
+        width, most, _ = layout
+        if (layout, device) not in self._functions:
+            self._functions[layout, device] = self.program.compiled(width, most, device)
         count = -(-len(numbers) // width)
         # Spare lanes repeat the last member, so they cost no more steps than it does.
         padded = np.minimum(
@@ -72,5 +111,22 @@ class Runner:
         columns = [np.zeros((most, width, *i.shape), i.dtype) for i in self.program.inputs]
         for column, values in zip(columns, self.program.members.take(padded), strict=True):
             column[:count] = values.reshape(column[:count].shape)
-        found = self.functions[device](self.constants[device], columns, np.int32(count))
+        found = self._functions[layout, device](self.constants[device], columns, np.int32(count))
         return [np.asarray(v).reshape(most * width, *v.shape[2:])[: len(numbers)] for v in found]
+
+
+class Held:
+    """The variables of a range of members, filled in memory as blocks arrive."""
+
+    def __init__(self, program: Program, span: range) -> None:
+        self.span, self.lacking = span, len(span)
+        self.arrays = [np.empty((len(span), *v.shape), v.dtype) for v in program.outputs.variables]
+
+    def add(self, numbers: range, values: list[np.ndarray]) -> None:
+        """Keep the part of a block that lies in the range."""
+        start, stop = max(numbers.start, self.span.start), min(numbers.stop, self.span.stop)
+        for array, block in zip(self.arrays, values, strict=True):
+            array[start - self.span.start : stop - self.span.start] = block[
+                start - numbers.start : stop - numbers.start
+            ]
+        self.lacking -= stop - start

@@ -1,15 +1,14 @@
 """Label a sweep's arrays as an xarray Dataset, and report its failures."""
 
-import importlib.metadata
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._model.model import Model
 from .._numerics.messages import warn
 from .._numerics.status import Status
+from .identity import versions
 from .program import Program
 
 
@@ -30,7 +29,7 @@ def check_names(program: Program) -> None:
             )
 
 
-def labelled(program: Program, model: Model, arrays: Sequence[Any]) -> xr.Dataset:
+def labelled(program: Program, arrays: Sequence[Any]) -> xr.Dataset:
     """The dataset, from one array for each variable with the members along its first axis."""
     sizes, outputs = program.members.sizes, program.outputs
     coordinates: dict[str, Any] = {
@@ -51,7 +50,7 @@ def labelled(program: Program, model: Model, arrays: Sequence[Any]) -> xr.Datase
         shaped = array.reshape((*sizes.values(), *variable.shape))
         variables[variable.name] = ((*sizes, *variable.dims), shaped, attributes)
     notes = {name: text for name, text in outputs.notes.items() if text}
-    about = {"model": repr(model), "jaxmeta": importlib.metadata.version("jaxmeta"), **notes}
+    about = {"model": repr(program.arguments[1]), "jaxmeta": versions()["jaxmeta"], **notes}
     return xr.Dataset(variables, coordinates, about)
 
 

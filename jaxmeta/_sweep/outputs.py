@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -54,6 +55,8 @@ class Outputs:
             jnp.result_type(named["status"]), jnp.integer
         ):
             raise ValueError('the analysis\'s "status" must be one integer code, 0 for success.')
+        if jnp.result_type(named["status"]) != jnp.int32:
+            named["status"] = jnp.asarray(named["status"], jnp.int32)
         for result in results:
             self.notes |= {f.name: getattr(result, f.name) for f in result._fields("note")}
         for name, value in named.items():
@@ -83,10 +86,14 @@ def _named_arrays(returned: Any, prefix: str = "") -> dict[str, Any]:
     if isinstance(returned, Mapping):
         named: dict[str, Any] = {}
         for name, value in returned.items():
-            if not isinstance(name, str) or not name or "/" in name or name.startswith("."):
+            if (
+                not isinstance(name, str)
+                or not name
+                or re.search(r"[/\\\0]|^(\.|__|zarr\.json$)", name)
+            ):
                 raise ValueError(
                     f"the analysis returned the key {name!r}; name each value with text that has "
-                    "no slash and no leading dot."
+                    "no slash, and no leading dot or double underscore."
                 )
             named |= _named_arrays(value, f"{prefix}{name}_")
         return named

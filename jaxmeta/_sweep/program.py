@@ -1,8 +1,11 @@
 """One member's analysis, traced once, and compiled to run on a block of members."""
 
 import collections
+import inspect
+import linecache
 import math
 import threading
+import tokenize
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -36,10 +39,11 @@ class Program:
         keep: Sequence[str] | None,
     ) -> None:
         self.members, self.outputs = members, Outputs()
+        self.arguments, self.seeds = (analysis, model, members, keep), list[str]()
         late: list[str] = []
 
         def member(*values: Any) -> list[Any]:
-            with watching_results() as seen:
+            with watching_results(self.seeds) as seen:
                 returned = members.apply(analysis, model, values)
             arrays = self.outputs.gather(returned, seen, keep)
             late.extend(dim for dim, labels in self.outputs.labels.items() if checks.traced(labels))
@@ -63,6 +67,23 @@ class Program:
                 "sweep cannot run under jit, vmap or grad; put those inside the analysis."
             )
         self._label(late)
+
+    @property
+    def source(self) -> str:
+        """The analysis as text, for the record."""
+        analysis = self.arguments[0]
+        if getattr(analysis, "__module__", "").startswith("jaxmeta."):
+            return f"jaxmeta.{analysis.__name__}"
+        try:
+            return "".join(
+                inspect.getblock(
+                    linecache.getlines(analysis.__code__.co_filename)[
+                        analysis.__code__.co_firstlineno - 1 :
+                    ]
+                )
+            ).strip()
+        except (AttributeError, SyntaxError, tokenize.TokenError):
+            return type(analysis).__name__
 
     @property
     def member_bytes(self) -> int:

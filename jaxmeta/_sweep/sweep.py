@@ -1,26 +1,35 @@
 """The public `sweep`."""
 
+import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
 from .._model.model import Model
-from .blocks import Runner
+from .._numerics import checks
+from .._numerics.machine import free_memory
+from .blocks import Deliver, Held, Runner
+from .cluster import run_on_cluster
 from .dataset import check_names, count_statuses, labelled, report_failures
 from .members import members_of
 from .program import Program
+from .store import Store
 
 
 def sweep(
     analysis: Callable[..., Any],
     model: Model,
     over: Mapping[str, Any] | None = None,
+    store: str | os.PathLike[str] | None = None,
+    client: Any = None,
     *,
     points: Any = None,
     keep: Sequence[str] | None = None,
+    part: tuple[int, int] | None = None,
     progress: bool = True,
 ) -> xr.Dataset:
     """Run an analysis for every combination of parameter values, on all cores or accelerators.
@@ -32,26 +41,90 @@ def sweep(
         model: The model; the parameters that are not swept keep their values.
         over: The axes of a grid. A name is a parameter, "patches", or a further argument of
             `analysis`, such as `x0` in `lambda m, x0: ...`.
+        store: A Zarr folder for the results. The same call again does only what is missing.
+        client: A `dask.distributed.Client`, to run on its workers.
         points: A table of members (a dict of columns or a DataFrame), along the dimension
             "point". With `over` too, each point runs on the whole grid.
         keep: The variables to keep, if not all. What only the others need is never computed.
+        part: (i, n), to fill only the i-th of n shares of a store, counting from 1.
         progress: Whether to show a progress bar once a sweep has run for a second.
 
     Returns:
-        A dataset with a variable for each field and a dimension for each axis.
+        A dataset with a variable for each field and a dimension for each axis. With a store, it is
+        read from disk as it is used.
     """
+    program = prepared(analysis, model, over, points, keep)
+    part = checked_part(part, store is not None)
+    if client is not None and not hasattr(client, "nthreads"):
+        raise TypeError(f"client must be a dask.distributed.Client, got {client!r}.")
+    if store is None:
+        return in_memory(program, client, progress)
+    return into_store(Store(store, program), client, part, progress)
+
+
+def prepared(
+    analysis: Callable[..., Any], model: Model, over: Any, points: Any, keep: Any
+) -> Program:
+    """Check a sweep's arguments, and trace one member."""
     members = members_of(analysis, model, over, points)
     program = Program(analysis, model, members, [keep] if isinstance(keep, str) else keep)
     check_names(program)
-    runner = Runner(program)
-    with progress_bar(members.count, progress) as bar:
-        arrays = runner.run(0, members.count, bar.update)
-    dataset = labelled(program, model, arrays)
+    return program
+
+
+def checked_part(part: Any, stored: bool) -> tuple[int, int]:
+    """(i, n), with i from 1 to n."""
+    if part is None:
+        return 1, 1
+    if not stored:
+        raise ValueError(
+            f"part is {part!r}, but there is no store for the parts to share; name one."
+        )
+    if np.shape(part) != (2,) or checks.whole("part", part[0]) > checks.whole("part", part[1]):
+        raise ValueError(f"part is {part!r}; give i and n, with i from 1 to n.")
+    return int(part[0]), int(part[1])
+
+
+def in_memory(program: Program, client: Any, progress: bool) -> xr.Dataset:
+    """Run a sweep whose results fit in memory."""
+    count = program.members.count
+    if (size := count * program.member_bytes) > 2**27 and size > (free := free_memory()) / 1.5:
+        raise MemoryError(
+            f"the results of {count:,} members take {size / 1e9:,.1f} GB, and {free / 1e9:.1f} GB of memory "
+            'is free. Pass store="run.zarr" to write them to disk, or keep= to keep fewer variables.'
+        )
+    held = Held(program, range(count))
+    _compute(program, [held.span], held.add, client, progress)
+    dataset = labelled(program, held.arrays)
     report_failures(program, count_statuses(dataset["status"].values))
     return dataset
 
 
-def progress_bar(total: int, shown: bool) -> tqdm:
+def into_store(store: Store, client: Any, part: tuple[int, int], progress: bool) -> xr.Dataset:
+    """Run what this part of a store lacks."""
+    todo = sorted(set(store.missing()) & set(store.chunks.of_part(*part)))
+    if todo:
+        _compute(store.program, store.chunks.spans(todo), store.add, client, progress)
+    report_failures(store.program, store.failures())
+    return store.opened()
+
+
+def _compute(
+    program: Program, spans: list[range], deliver: Deliver, client: Any, progress: bool
+) -> None:
+    with _progress_bar(sum(map(len, spans)), progress) as bar:
+
+        def counted(numbers: range, values: list[np.ndarray]) -> None:
+            deliver(numbers, values)
+            bar.update(len(numbers))
+
+        if client is None:
+            Runner(program).run(spans, counted)
+        else:
+            run_on_cluster(client, program, spans, counted)
+
+
+def _progress_bar(total: int, shown: bool) -> tqdm:
     """A bar that stays silent for quick sweeps, and writes seldom to a log file."""
     live = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     return tqdm(
