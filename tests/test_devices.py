@@ -54,6 +54,12 @@ ANALYSES = {
 LOWERED_ONLY = {
     "floquet of a flow": (lambda m: jm.floquet(m, (1.3, 1)), FLOW, KS),
     "attractor of a flow": (lambda m: jm.attractor(m, (1.3, 1), 50), FLOW, KS),
+    "gradient": (
+        lambda m: jax.grad(lambda x: jm.simulate(m, x, [0, 2]).densities.sum())(np.ones(2)),
+        FLOW,
+        KS,
+    ),
+    "stiff": (lambda m: jm.simulate(m, (1.3, 1), [0, 2], solver="stiff"), FLOW, KS),
     "patch counts": (jm.stability, C.disperser_pool(), {"patches": [2, 5]}),
 }
 
@@ -67,7 +73,9 @@ def test_an_analysis_lowers_for_cuda_without_callbacks_or_lapack(name):
         .trace(traced.constants, columns, np.int32(1))
         .lower(lowering_platforms=("cuda",))
     )
-    assert not re.findall(r"custom_call @(\w+)|callback", lowered.as_text())
+    # The stiff solver's LU factorisation takes the whole batch at once.
+    allowed = {"cusolver_getrf_ffi", "cu_lu_pivots_to_permutation"} if name == "stiff" else set()
+    assert set(re.findall(r"custom_call @(\w+)|callback", lowered.as_text())) <= allowed
 
 
 def test_every_analysis_at_once_on_many_threads(monkeypatch):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._numerics.messages import one_of
 from .._numerics.status import Status
 from .._numerics.writing import replacing
 from ..kernels import Kernel, Mixture
@@ -67,6 +68,7 @@ def save_fit(fit: Fit, path: str | os.PathLike[str]) -> None:
     }
     fields = ("family", *_NAMED, "covariance", "log_likelihood", "aic", "observations", *_LISTED)
     content |= {name: getattr(fit, name) for name in fields}
+    content["order"] = list(fit.params)
     content["kernel"] = None if fit.kernel is None else _described(fit.kernel)
     content |= {"coordinates": fit._summit.u, "hessian": fit._summit.hessian, "data": fit._recipe}
     entries = (
@@ -110,11 +112,12 @@ def _fields(content: dict[str, Any]) -> dict[str, Any]:
     def array(name: str) -> np.ndarray:
         return np.array(content[name], float)
 
+    one_of("kind", content["kind"], ("distances", "counts", "model"))
     recipe = {
         k: np.array(v, float) if isinstance(v, list) else v for k, v in content["data"].items()
     }
     fields: dict[str, Any] = {
-        name: {k: float(v) for k, v in content[name].items()} for name in _NAMED
+        name: {k: float(content[name][k]) for k in content["order"]} for name in _NAMED
     }
     fields |= {name: tuple(content[name]) for name in _LISTED}
     fields |= {name: float(content[name]) for name in ("log_likelihood", "observations")}
@@ -146,7 +149,11 @@ def _setup(fields: dict[str, Any], model: Any, x0: Any) -> Setup | None:
         )
     if model is None or (isinstance(recipe["x0"], str) and x0 is None):
         return None
-    limits = {name: np.array(pair, float) for name, pair in recipe["parameters"].items()}
+    limits = {
+        name: np.array(recipe["parameters"][name], float)
+        for name in fields["params"]
+        if name in recipe["parameters"]
+    }
     return censuses_setup(
         model,
         **recipe
