@@ -7,6 +7,7 @@ if "JAXMETA_TEST_CACHE" not in os.environ:
     os.environ["JAXMETA_TEST_CACHE"] = _cache.name
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.environ["JAXMETA_TEST_CACHE"]
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers fill the cores already
 os.environ["MPLBACKEND"] = "agg"
 
 import jax

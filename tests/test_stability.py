@@ -197,3 +197,15 @@ def test_verdicts():
     assert (flip.verdict, flip.frequency, flip.dispersal_driven) == (jm.Verdict.FLIP, np.pi, True)
     superstable = jm.stability(logistic(kind=jm.Map, r=2.0), [0.5])
     assert (superstable.leading_growth, superstable.stable) == (-np.inf, True)
+
+
+def test_a_rough_guess_keeps_to_the_nearer_of_two_equilibria():
+    def growth(x, p):
+        return p.rain - x.w - x.w * x.n**2, x.w * x.n**2 - 0.45 * x.n
+
+    model, rain = (
+        jm.Model(["w", "n"], jm.Flow(growth), params={"rain": 1}),
+        np.linspace(0.95, 2.5, 50),
+    )
+    found = jm.sweep(lambda m: jm.stability(m, (0.2, 3)), model, {"rain": rain})
+    np.testing.assert_allclose(found.equilibrium[:, 1], (rain + np.sqrt(rain**2 - 0.81)) / 0.9)

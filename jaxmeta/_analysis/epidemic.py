@@ -101,8 +101,10 @@ def follow_epidemic(model: Model, x0: Array, times: Array, count: int) -> Path:
     carrier = replaced(model, local=Map(_unchanged))._with_spaces(
         [s._ready() for s in model._spaces]
     )
-    fine = _course(model, carrier, x0[0], times, local.step, 2 * count)
-    coarse = _course(model, carrier, x0[0], times, 2 * local.step, count)
+    fine, coarse = (
+        _course(model, carrier, x0[0], times, step, released)
+        for step, released in _releases(model, times[0], count).items()
+    )
     alike = (coarse > fine / 2) & (coarse < 2 * fine)
     states = fine * jnp.cbrt(jnp.where(alike, fine / jnp.where(alike, coarse, 1), 1))
     middles = times[0] + local.step * (jnp.arange(2 * count, dtype=times.dtype) + 0.5)
@@ -116,21 +118,28 @@ def follow_epidemic(model: Model, x0: Array, times: Array, count: int) -> Path:
     return states[:, None], status, jnp.int32(3 * count)
 
 
+def _releases(model: Model, t0: Array, count: int) -> dict[float, Array]:
+    """By step length: the spores that a cohort, and the first cohort, release in each step."""
+    local: Any = model.local
+    total = -(-count // _BLOCK) * _BLOCK
+    latency, shape, rate = local._timing(model.params, t0 + local.step / 2, model.dtype)
+    delays = jnp.stack([latency, 0 * latency + local.step / 2, 0 * latency + local.step])
+    ages = jnp.arange(2 * total + 1, dtype=model.dtype)[None] * local.step - delays[:, None]
+    spent = gamma_tails(shape, rate * jnp.maximum(ages, 0))
+
+    def within(spent: Array) -> Array:
+        return jnp.where(spent[0, :, 1:] < 0.5, jnp.diff(spent[0]), -jnp.diff(spent[1]))
+
+    return {local.step: within(spent[:, 1::-1]), 2 * local.step: within(spent[:, ::-2, ::2])}
+
+
 def _course(
-    model: Model, carrier: Model, start: Array, times: Array, step: float, count: int
+    model: Model, carrier: Model, start: Array, times: Array, step: float, released: Array
 ) -> Array:
     """Each step's cohort is filed under the step in which its latency ends."""
     local: Any = model.local
-    dtype, total = start.dtype, -(-count // _BLOCK) * _BLOCK
+    (by_age, by_first), dtype, total = released, start.dtype, released.shape[1]
     places = jnp.arange(total)
-    first_latency, shape, rate = local._timing(model.params, times[0] + step / 2, dtype)
-
-    def released(delay: Any) -> Array:
-        ages = jnp.arange(total + 1, dtype=dtype) * step - delay
-        spent = gamma_tails(shape, rate * jnp.maximum(ages, 0))
-        return jnp.where(spent[0, 1:] < 0.5, jnp.diff(spent[0]), -jnp.diff(spent[1]))
-
-    by_age, by_first = released(step / 2), released(first_latency)
 
     def weights(now: Array, filed: Array) -> Array:
         ages = now[:, None] - filed[None]

@@ -47,7 +47,10 @@ def newton(
     floor = jnp.where(per_capita, 0, 1e-3 * jnp.where(start == 0, abs(start).max(), abs(start)))
 
     def moved(x: Array, step: Array) -> Array:
-        return jnp.where(per_capita, jnp.clip(x + step, x / 4, x * 4), x + step)
+        # No density more than halves or doubles; a longer step can leap to a distant root.
+        change = step / jnp.where(x == 0, jnp.inf, x)
+        excess = jnp.maximum(jnp.maximum(change, -2 * change).max(), 1)
+        return jnp.where(per_capita, x + jnp.where(x == 0, 0, step) / excess, x + step)
 
     def improve(s: _Search) -> _Search:
         x = moved(s.x, s.damping * s.step)

@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import contextlib
 import threading
 import time
 from collections.abc import Callable, Iterable
@@ -46,6 +47,10 @@ class Runner:
         self.devices = devices * self.layout.threads_a_device or devices[:1]
         self.constants = {device: jax.device_put(program.constants, device) for device in devices}
         self._functions: dict[tuple[Layout, Any], Any] = {}
+        # Compiled now, so that it does not count as progress. A lack of memory shows again in `run`.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            for device in self.constants:
+                program.compiled(*self.layout[:2], device)
 
     def run(self, spans: Iterable[range], deliver: Deliver) -> None:
         """Compute these members, in no fixed order."""

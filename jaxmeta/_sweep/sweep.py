@@ -112,14 +112,15 @@ def into_store(store: Store, client: Any, part: tuple[int, int], progress: bool)
 def _compute(
     program: Program, spans: list[range], deliver: Deliver, client: Any, progress: bool
 ) -> None:
+    runner = Runner(program) if client is None else None
     with _progress_bar(sum(map(len, spans)), progress) as bar:
 
         def counted(numbers: range, values: list[np.ndarray]) -> None:
             deliver(numbers, values)
             bar.update(len(numbers))
 
-        if client is None:
-            Runner(program).run(spans, counted)
+        if runner is not None:
+            runner.run(spans, counted)
         else:
             run_on_cluster(client, program, spans, counted)
 

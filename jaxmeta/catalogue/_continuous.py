@@ -11,6 +11,10 @@ def _logistic(x: Any, p: Any) -> Any:
     return p.r * x.rho * (1 - x.rho)
 
 
+def _full(p: Any) -> Any:
+    return (1.0,)
+
+
 def _jump_rate(x: Any, p: Any) -> Any:
     return (1 - p.alpha * x.rho + p.beta * x.rho**2) / p.tau
 
@@ -30,7 +34,7 @@ def aggregating_rate(space: Space | None = None, **params: Any) -> Model:
         Emigration(_jump_rate),
         space or line(40, 256, kernels.Gaussian(1.0)),
         {"r": 0.1, "alpha": 1.3, "beta": 0.45, "tau": 1.0},
-        guess=(1.0,),
+        guess=_full,
     ).with_params(**params)
 
 
@@ -53,7 +57,7 @@ def aggregating_kernel(space: Space | None = None, **params: Any) -> Model:
         Emigration("rate", kernel=_shorter_in_company),
         space or line(30, 96, kernels.Gaussian(1.0)),
         {"r": 0.1, "rate": 1.0, "n": 2.0},
-        guess=(1.0,),
+        guess=_full,
     ).with_params(**params)
 
 
