@@ -7,7 +7,18 @@ import platform
 import tempfile
 from pathlib import Path
 
-NAMES = ["ode", "stability", "lyapunov", "fit", "branches", "continuum", "scale", "kernels"]
+NAMES = [
+    "ode",
+    "stability",
+    "lyapunov",
+    "fit",
+    "branches",
+    "continuum",
+    "scale",
+    "size",
+    "waiting",
+    "kernels",
+]
 
 
 def verdict(met):

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics import checks
-from ..kernels._base import Kernel
+from ..kernels._base import Kernel, log_surface
 from . import families
 from .problem import Problem, Setup, one_each, starts_about, without
 
@@ -19,6 +19,8 @@ class Distances(Problem):
     kind: ClassVar[str] = "distances"
     template: Kernel
     exact: Array
+    # The log of the length or area at each exact distance.
+    surface: Array
     between: Array
     # One for all or one each; None if the study area cuts nothing off.
     limit: Array | None
@@ -28,7 +30,7 @@ class Distances(Problem):
 
     def log_terms(self, values: dict[str, Array]) -> Array:
         kernel, dim = self.kernel_at(values), self.template.dim or 2
-        parts = [kernel._log_distance(self.exact, dim)] if self.exact.size else []
+        parts = [kernel._log_spatial(self.exact, dim) + self.surface] if self.exact.size else []
         if self.between.size:
             endless = self.between[1] == jnp.inf
             ends = jnp.where(self.between < jnp.inf, self.between, 0)
@@ -97,6 +99,7 @@ def distances_setup(
         without(parameters, fixed),
         template,
         jnp.asarray(low[used & exact]),
+        log_surface(jnp.asarray(low[used & exact]), dim),
         jnp.asarray([low[used & ~exact], high[used & ~exact]]),
         None if limit is None else jnp.asarray(limit[order] if np.ptp(limit) else limit[:1]),
     )

@@ -70,7 +70,8 @@ def resampled(weights: np.ndarray, seed: int, first: int, count: int) -> np.ndar
     rng, n = np.random.default_rng([seed, first]), len(weights)
     if (weights % 1 == 0).all() and (weights != 1).any():
         return rng.multinomial(int(weights.sum()), weights / weights.sum(), count).astype(float)
-    drawn = rng.integers(n, size=(count, n), dtype=np.int32) + n * np.arange(count)[:, None]
+    drawn = rng.integers(n, size=(count, n), dtype=np.min_scalar_type(max(n, 256))).astype(np.intp)
+    drawn += n * np.arange(count)[:, None]
     return np.bincount(drawn.ravel(), minlength=count * n).reshape(count, n) * weights
 
 

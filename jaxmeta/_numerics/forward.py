@@ -35,11 +35,11 @@ def march(
     def attempt(s: _March) -> _March:
         t1 = jnp.minimum(s.t + s.h, end)
         h = t1 - s.t
-        piece, error, limited = stepping.step(field, s.t, h, s.y, s.slope, accuracy)
+        piece, error, hopeless = stepping.step(field, s.t, h, s.y, s.slope, accuracy, end - t1)
         keep, next_h = stepping.judge(s.y, piece.y1, error, h, accuracy, 5)
         t, y, slope, score = jax.tree.map(
             lambda new, old: jnp.where(keep, new, old),
-            (t1, piece.y1, piece.slope1, stepping.stiffness(s.score, limited, h, end - t1)),
+            (t1, piece.y1, piece.slope1, stepping.stiffness(s.score, hopeless)),
             (s.t, s.y, s.slope, s.score),
         )
         stalled = (t < end) & stepping.has_stalled(t, t1, next_h, keep, span)

@@ -3,7 +3,7 @@
 `jax.vmap` moves the member axis to the front of every loop and of most arithmetic. The innermost
 axis is then a few species or patches long, too short for the processor's vector lanes. This
 evaluator keeps members innermost. It knows loops, calls and elementwise arithmetic, and hands
-every other operation to `jax.vmap`, so the answers are those of `jax.vmap`.
+every other operation to `jax.vmap`, so the answers are those of `jax.vmap`, to rounding.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
 from .fusion import as_call, is_apart
-from .programs import CALLS, needed_equations, opened, scan_layout
+from .programs import CALLS, costly_divisions, needed_equations, opened, scan_layout
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 clamp complex div eq ge gt le lt max min mul ne nextafter or pow
@@ -41,6 +41,9 @@ class Lanes:
         self.width, self.on_cpu = width, on_cpu
         self._calls: dict[tuple[Any, Flags], Any] = {}
         self._known: dict[tuple[Any, Flags], Flags] = {}
+        # A division costs several multiplications, which tells in the equations of a long run.
+        self._divisors: dict[int, Any] = {}
+        self._inverses: dict[Any, Any] = {}
 
     def varying_outputs(self, program: Any, varies: Sequence[bool]) -> Flags:
         """Which outputs vary by member, given which inputs do."""
@@ -138,7 +141,10 @@ class Lanes:
         if self.on_cpu and is_apart(equation):
             key = (params["jaxpr"], varies)
             if key not in self._calls:
+                self._divisors |= costly_divisions(opened(key[0])[0])
+                outer, self._inverses = self._inverses, {}
                 self._calls[key] = as_call(lambda *v: self.run(key[0], v, varies), inputs)
+                self._inverses = outer
             return self._calls[key](*inputs)
         if name in CALLS:
             return self.run(params[CALLS[name]], inputs, varies)
@@ -154,6 +160,11 @@ class Lanes:
             return lax.switch(inputs[0], branches, *inputs[1:])
         if name in _ELEMENTWISE:
             shape = (*equation.outvars[0].aval.shape, self.width)  # type: ignore[attr-defined]
+            if id(equation) in self._divisors:
+                inverse = self._inverse(self._divisors[id(equation)], inputs[1])
+                return [
+                    _stretched(inputs[0], varies[0], shape) * _stretched(inverse, varies[1], shape)
+                ]
             return bind(*(_stretched(v, f, shape) for v, f in zip(inputs, varies, strict=True)))
         if name == "broadcast_in_dim":
             shape = (*params["shape"], self.width)
@@ -177,6 +188,16 @@ class Lanes:
             return [lax.dynamic_update_slice(whole, part, [*inputs[2:], jnp.zeros_like(inputs[2])])]
         in_axes = [-1 if flag else None for flag in varies]
         return jax.vmap(bind, in_axes, [-1 if flag else None for flag in results])(*inputs)
+
+    def _inverse(self, number: Any, divisor: Any) -> Any:
+        """One over a divisor, held in memory: XLA would otherwise divide again for each use."""
+        if number not in self._inverses:
+            self._inverses[number] = (
+                as_call(lambda v: [1 / v], [divisor])(divisor)[0]
+                if jnp.ndim(divisor)
+                else 1 / divisor
+            )
+        return self._inverses[number]
 
     def _while(self, equation: JaxprEqn, inputs: list[Any], varies: Flags, carry: Flags) -> Any:
         params = equation.params

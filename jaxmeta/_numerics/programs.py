@@ -1,5 +1,6 @@
 """Questions about a traced JAX program (a jaxpr), asked before it is compiled."""
 
+import collections
 import hashlib
 import re
 import weakref
@@ -19,6 +20,7 @@ CALLS = {
     "remat2": "jaxpr",
 }
 
+_HOLDERS = (Jaxpr, ClosedJaxpr, tuple, list)
 _digests: weakref.WeakKeyDictionary[Any, tuple[str, str]] = weakref.WeakKeyDictionary()
 
 
@@ -39,7 +41,8 @@ def _programs_in(value: Any) -> list[Any]:
 
 def inner_programs(equation: JaxprEqn) -> list[Any]:
     """The programs that an equation calls or loops over."""
-    return _programs_in(list(equation.params.values()))
+    nested = [v for v in equation.params.values() if isinstance(v, _HOLDERS)]
+    return _programs_in(nested) if nested else []
 
 
 def needed_equations(jaxpr: Jaxpr, outputs: Sequence[Any]) -> list[JaxprEqn]:
@@ -129,3 +132,34 @@ def _settings(equation: JaxprEqn, callbacks: list[str]) -> list[str]:
             elif not _programs_in(value):
                 parts.append(re.sub(r"0x[0-9a-f]+", "", f"{key}={value!r}"))
     return parts
+
+
+def costly_divisions(jaxpr: Jaxpr) -> dict[int, Any]:
+    """By id, the divisions whose divisor serves several or a whole array; with a name for each divisor."""
+    numbers: dict[Any, int] = {}
+    dividends: dict[int, set[int]] = collections.defaultdict(set)
+    divisions = []
+
+    def number(v: Any) -> int:
+        return numbers.setdefault(
+            (repr(v.val), v.aval) if isinstance(v, Literal) else v, len(numbers)
+        )
+
+    for equation in needed_equations(jaxpr, jaxpr.outvars):
+        operands: Any = tuple(map(number, equation.invars))
+        if not inner_programs(equation) and not equation.effects:
+            # The same operation on the same values gives the same value.
+            for i, v in enumerate(equation.outvars):
+                key = (equation.primitive, repr(equation.params), operands, i)
+                numbers[v] = numbers.setdefault(key, len(numbers))
+        result: Any = equation.outvars[0].aval if equation.outvars else None
+        if equation.primitive.name == "div" and result.dtype.kind == "f":
+            dividends[operands[1]].add(operands[0])
+            divisions.append(
+                (id(equation), operands[1], equation.invars[1].aval.size < result.size)
+            )  # type: ignore[attr-defined]
+    return {
+        key: (id(jaxpr), divisor)
+        for key, divisor, spread in divisions
+        if spread or len(dividends[divisor]) > 1
+    }

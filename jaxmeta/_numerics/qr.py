@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any, unvmap_max
 from jax import Array, lax
 
+from .fusion import apart
 from .linear import positions, settled, size_of
 
 _SWEEPS_A_ROW = 40
@@ -99,30 +100,48 @@ def _squared(value: Array) -> Array:
 
 
 def _chased(h: Array, i: Array, first: Array, last: Array, start: Array) -> Array:
-    """Move the bulge one row down."""
-    rows = lax.dynamic_slice_in_dim(h, i, 3, 0)
-    x, y, z = jnp.where(
-        (i == first)[None], start, lax.dynamic_index_in_dim(rows, jnp.maximum(i - 1, 0), 1, False)
+    """Move the bulge one row down. Each part is kept apart, so that `h` is updated in place."""
+    v, weighted = _mirror(*_bulge(h, i, first, last, start))
+    # What rounding leaves of the old bulge is cleared.
+    kept = (positions(len(h), 1, h.ndim) >= i) | (positions(3, 0, h.ndim) == 0)
+    rows = (
+        lax.dynamic_slice_in_dim(h, i, 3, 0) - weighted[:, None] * _along(0)(h, i, v.conj())[None]
     )
+    h = lax.dynamic_update_slice_in_dim(h, rows * apart(lambda m: m.astype(h.dtype))(kept), i, 0)
+    columns = (
+        lax.dynamic_slice_in_dim(h, i, 3, 1) - _along(1)(h, i, v)[:, None] * weighted[None].conj()
+    )
+    return lax.dynamic_update_slice_in_dim(h, columns, i, 1)
+
+
+def _along(axis: int) -> Any:
+    """Three neighbouring rows or columns, weighted and summed."""
+
+    def summed(h: Array, i: Array, v: Array) -> Any:
+        lines = (
+            lax.dynamic_index_in_dim(h, i + j, axis, False, allow_negative_indices=False)
+            for j in range(3)
+        )
+        return sum(line * v[j, None] for j, line in enumerate(lines))
+
+    return apart(summed)
+
+
+@apart
+def _bulge(h: Array, i: Array, first: Array, last: Array, start: Array) -> tuple[Array, ...]:
+    """The three entries to reflect; for a matrix whose block lies elsewhere, the last two are 0."""
+    corner = [i, jnp.maximum(i - 1, 0)] + [0 * i] * (h.ndim - 2)
+    x, y, z = lax.dynamic_slice(h, corner, (3, 1, *h.shape[2:]))[:, 0]
+    x, y, z = (jnp.where(i == first, new, old) for new, old in zip(start, (x, y, z), strict=True))
     active = (i >= first) & (i < last)
-    y, z = jnp.where(active, y, 0), jnp.where(active & (i + 2 <= last), z, 0)
-    x, weight = _reflection(x, _squared(y) + _squared(z))
-    v = lax.optimization_barrier(jnp.stack([x, y, z]))
-    place = positions(len(h), 0, h.ndim - 1)
+    return x, jnp.where(active, y, 0), jnp.where(active & (i + 2 <= last), z, 0)
 
-    along = weight[None] * sum(v[j, None].conj() * rows[j] for j in range(3))
-    cleared = (place[None] < i) & ((positions(3, 0, h.ndim) > 0) | (i == first)[None, None])
-    rows = jnp.where(
-        cleared & active[None, None] & (positions(3, 0, h.ndim) + i <= last[None, None]),
-        0,
-        rows - v[:, None] * along[None],
-    )
-    h = lax.dynamic_update_slice_in_dim(h, lax.optimization_barrier(rows), i, 0)
 
-    columns = lax.dynamic_slice_in_dim(h, i, 3, 1)
-    along = weight[None] * sum(columns[:, j] * v[j, None] for j in range(3))
-    columns -= jnp.where(place <= last[None], along, 0)[:, None] * v[None].conj()
-    return lax.dynamic_update_slice_in_dim(h, lax.optimization_barrier(columns), i, 1)
+@apart
+def _mirror(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
+    x, weight = apart(_reflection)(x, _squared(y) + _squared(z))
+    v = apart(jnp.stack)([x, y, z])
+    return v, weight[None] * v
 
 
 def _hessenberg(matrix: Array) -> Array:

@@ -45,10 +45,10 @@ class Explicit(diffrax.AbstractAdaptiveSolver):
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
         slope, score = solver_state
-        piece, error, limited = stepping.step(
-            lambda t, y: terms.vf(t, y, args), t0, t1 - t0, y0, slope, self.accuracy
+        piece, error, hopeless = stepping.step(
+            lambda t, y: terms.vf(t, y, args), t0, t1 - t0, y0, slope, self.accuracy, self.end - t1
         )
-        score = stepping.stiffness(score, limited, t1 - t0, self.end - t1)
+        score = stepping.stiffness(score, hopeless)
         result = RESULTS.where(
             stepping.is_stiff(score), RESULTS.max_steps_reached, RESULTS.successful
         )

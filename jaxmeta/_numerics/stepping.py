@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 import diffrax
 import equinox as eqx
 import jax.numpy as jnp
+from equinox.internal import unvmap_any
 from jax import Array, lax
+
+from .fusion import apart
 
 Field = Callable[[Any, Array], Array]
 
@@ -64,9 +67,9 @@ def _blend(weights: Iterable[float], slopes: Sequence[Array]) -> Array:
 
 
 def step(
-    field: Field, t: Array, h: Array, y: Array, slope: Array, accuracy: Accuracy
+    field: Field, t: Array, h: Array, y: Array, slope: Array, accuracy: Accuracy, remaining: Array
 ) -> tuple[Piece, Array, Array]:
-    """Try one step. Returns it, its error estimate, and whether stability limited its size."""
+    """Try one step. Returns it, its error estimate, and whether the end seems out of reach."""
     slopes, stages = [slope], [y]
     for fraction, weights in zip(_TABLEAU.c, _TABLEAU.a_lower, strict=True):
         stage = y + h * _blend(weights, slopes)
@@ -77,14 +80,21 @@ def step(
         stages.append(stage)
         slopes.append(field(t + float(fraction) * h, stage))
     piece = Piece(y, slope, y + h * _blend(_HALFWAY, slopes), stages[-1], slopes[-1])
-    # The last two stages share a time, so their slopes estimate the fastest rate (Hairer's test).
-    excess = (h * (slopes[-1] - slopes[-2])) ** 2 - 4 * (stages[-1] - stages[-2]) ** 2
-    return piece, h * _blend(_TABLEAU.b_error, slopes), excess.sum() > 0
+
+    def limited() -> Array:
+        """The last two stages share a time, so their slopes estimate the fastest rate (Hairer's test)."""
+        excess = (h * (slopes[-1] - slopes[-2])) ** 2 - 4 * (stages[-1] - stages[-2]) ** 2
+        return excess.sum() > 0
+
+    # Stiffness matters only while the end is a million steps away.
+    far = remaining > 1e6 * h
+    stiff = lax.cond(unvmap_any(far), limited, lambda: far)
+    hopeless = far & (stiff | (remaining > 1e9 * h))
+    return piece, h * _blend(_TABLEAU.b_error, slopes), hopeless
 
 
-def stiffness(score: Array, limited: Array, h: Array, remaining: Array) -> Array:
+def stiffness(score: Array, hopeless: Array) -> Array:
     """Count the steps that show that the end is out of reach; others count against them."""
-    hopeless = remaining > h * jnp.where(limited, 1e6, 1e9).astype(h.dtype)
     return jnp.where(hopeless, score + 2, jnp.maximum(score - 1, 0))
 
 
@@ -93,19 +103,28 @@ def is_stiff(score: Array) -> Array:
     return score > 2 * _STIFF_STEPS
 
 
+def _sum_of_squares(values: Array) -> Array:
+    """XLA sums one number at a time, so eight parts are first added as vectors."""
+    if values.size < 32 or values.size % 8:
+        return (values**2).sum()
+    parts = values.reshape(8, -1)
+    return apart(lambda parts: sum(part**2 for part in parts))(parts).sum()
+
+
 def judge(
     y0: Array, y1: Array, error: Array, h: Array, accuracy: Accuracy, order: float
 ) -> tuple[Array, Array]:
     """Whether to keep a step, and the size of the next."""
     y0, y1, error = lax.stop_gradient((y0, y1, error))
-    size = jnp.maximum(abs(y0), abs(y1))
+    # Unlike maximum and minimum, these selections need no test for NaN.
+    size = jnp.where(abs(y0) > abs(y1), abs(y0), abs(y1))
     allowed = accuracy.atol + accuracy.rtol * size
     if accuracy.densities is not False:
         # A density below atol is otherwise free to turn negative. It may cross zero only where
         # the step resolves it, which means that the equations themselves take it there.
         crossing = accuracy.densities & (y0 >= 0) & (y1 < 0)
-        allowed = jnp.where(crossing, jnp.minimum(allowed, 1e-6 * size), allowed)
-    squared = ((error / allowed) ** 2).sum() / accuracy.entries
+        allowed = jnp.where(crossing & (1e-6 * size < allowed), 1e-6 * size, allowed)
+    squared = _sum_of_squares(error / allowed) / accuracy.entries
     keep = squared < 1
     factor = jnp.clip(0.9 * jnp.exp(jnp.log(squared + 1e-30) * (-0.5 / order)), 0.2, 10)
     factor = jnp.where(jnp.isnan(squared), 0.2, factor)

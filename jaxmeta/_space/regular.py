@@ -162,7 +162,16 @@ class Complete(Regular):
 def _with_margins(grid: Array, axis: int, periodic: bool) -> Array:
     """The grid, and beyond each end the patch that counts as the neighbour there."""
     first, last = (lax.index_in_dim(grid, i, axis) for i in (0, -1))
-    return jnp.concatenate([last, grid, first] if periodic else [first, grid, last], axis)
+    n = grid.shape[axis]
+    # XLA concatenates one number at a time, but updates a slice in a vector loop.
+    wide = jnp.zeros((*grid.shape[:axis], n + 2, *grid.shape[axis + 1 :]), grid.dtype)
+    for start, part in (
+        (1, grid),
+        (0, last if periodic else first),
+        (n + 1, first if periodic else last),
+    ):
+        wide = lax.dynamic_update_slice_in_dim(wide, part, start, axis)
+    return wide
 
 
 def _staying(stay: Any) -> Array | None:

@@ -50,7 +50,7 @@ class Runner:
         # Compiled now, so that it does not count as progress. A lack of memory shows again in `run`.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             for device in self.constants:
-                program.compiled(*self.layout[:2], device)
+                self._functions[self.layout, device] = program.compiled(*self.layout[:2], device)
 
     def run(self, spans: Iterable[range], deliver: Deliver) -> None:
         """Compute these members, in no fixed order."""

@@ -4,8 +4,6 @@ import itertools
 import math
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 _CHUNK_BYTES = 2**22
 
 
@@ -41,8 +39,11 @@ class Chunks:
 
     def key(self, chunk: int, inner_axes: int) -> str:
         """Its file's name."""
-        place = np.unravel_index(chunk, self.grid) if self.grid else ()
-        return ".".join(["c", *map(str, place), *"0" * inner_axes])
+        name = ".0" * inner_axes
+        for side in reversed(self.grid):
+            chunk, place = divmod(chunk, side)
+            name = f".{place}{name}"
+        return "c" + name
 
     def of_part(self, part: int, parts: int) -> list[int]:
         """One job's share: short runs from all over the grid, so that the shares cost alike."""

@@ -22,7 +22,7 @@ from .._numerics.results import watching_results
 from .members import Members
 from .outputs import Outputs
 
-_MOST_KEPT = 64
+_MOST_KEPT = 128
 # Keyed by what a program computes, so that a lambda written afresh finds its code again.
 _compiled: collections.OrderedDict[tuple[Any, ...], Any] = collections.OrderedDict()
 _compiling = threading.Lock()
@@ -97,7 +97,7 @@ class Program:
         first = len(self.outputs.variables)
         varies = Lanes(1).varying_outputs(self.traced, [True] * len(self.inputs))[first:]
         arguments = self.constants, [np.zeros(i.shape, i.dtype) for i in self.inputs]
-        labels = _remembered(
+        labels = remembered(
             (self.digest, "labels"),
             lambda: jax.jit(
                 lambda c, v, jaxpr=self.jaxpr: jax.core.eval_jaxpr(jaxpr, c, *v)[first:]
@@ -155,10 +155,11 @@ class Program:
             )
             return jax.jit(function).lower(*shapes).compile()
 
-        return _remembered((self.digest, len(self.outputs.variables), width, groups, device), build)
+        return remembered((self.digest, len(self.outputs.variables), width, groups, device), build)
 
 
-def _remembered(key: tuple[Any, ...], build: Callable[[], Any]) -> Any:
+def remembered(key: tuple[Any, ...], build: Callable[[], Any]) -> Any:
+    """What `build` gave for this key, among the latest few."""
     with _compiling:
         if key not in _compiled:
             _compiled[key] = build()

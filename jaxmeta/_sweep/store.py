@@ -1,7 +1,7 @@
 """A sweep on disk, as Zarr 3. `docs/large-sweeps.md` gives the format.
 
-Each file appears whole or not at all, and a chunk's status is written last. Chunks are plain bytes,
-written here because Zarr's own path costs milliseconds each (`benchmarks/scale.py`).
+Each file appears whole or not at all, and a chunk's status is written last. Zarr reads a store,
+but its own writing costs more than a small sweep does (`benchmarks/scale.py`).
 """
 
 import collections
@@ -9,7 +9,6 @@ import json
 import os
 import shutil
 import uuid
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +16,11 @@ import numpy as np
 import xarray as xr
 
 from .._numerics.messages import warn
-from .._numerics.status import Status
 from . import identity
 from .blocks import Held
 from .chunks import Chunks, chunk_shape
 from .dataset import count_statuses, labelled
+from .frame import write_frame
 from .program import Program
 
 FORMAT = 1
@@ -99,7 +98,7 @@ class Store:
         program = self.program
         shape = chunk_shape(list(program.members.sizes.values()), program.member_bytes)
         blanks = [
-            np.broadcast_to(_blank(v.dtype), (program.members.count, *v.shape))
+            np.broadcast_to(np.zeros((), v.dtype), (program.members.count, *v.shape))
             for v in program.outputs.variables
         ]
         dataset = labelled(program, blanks)
@@ -114,7 +113,7 @@ class Store:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         draft = self.path.with_name(f".{uuid.uuid4().hex}.zarr")
         try:
-            _write_frame(draft, dataset, shape)
+            write_frame(draft, dataset, shape)
             try:
                 draft.rename(self.path)
             except OSError:
@@ -125,7 +124,7 @@ class Store:
 
     def missing(self) -> list[int]:
         """The chunks that any variable lacks, or has only in part."""
-        lacking = set()
+        lacking, names = set(), [self.chunks.key(c, 0) for c in range(self.chunks.count)]
         for v in self.program.outputs.variables:
             size = self.chunks.members * int(np.prod(v.shape)) * v.dtype.itemsize
             with os.scandir(self.path / v.name) as files:
@@ -133,9 +132,7 @@ class Store:
                     f.name for f in files if f.name.startswith("c") and f.stat().st_size == size
                 }
             lacking |= {
-                c
-                for c in range(self.chunks.count)
-                if not whole or self.chunks.key(c, len(v.shape)) not in whole
+                c for c, name in enumerate(names) if name + ".0" * len(v.shape) not in whole
             }
         return sorted(lacking)
 
@@ -183,41 +180,3 @@ def open_store(path: Path) -> xr.Dataset:
     return xr.open_dataset(
         path, engine="zarr", chunks=None, cache=False, zarr_format=3, consolidated=True
     )
-
-
-def _blank(dtype: Any) -> np.ndarray:
-    """What a member that has not run reads as."""
-    kind = np.dtype(dtype).kind
-    return np.array(Status.NOT_RUN if kind == "i" else np.nan if kind in "fc" else 0, dtype)
-
-
-def _write_frame(path: Path, dataset: xr.Dataset, chunk: list[int]) -> None:
-    """The labels and every array's description, but no results."""
-    import zarr
-
-    group = zarr.create_group(path, zarr_format=3, attributes=dataset.attrs)
-    others = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
-    for name, variable in dataset.variables.items():
-        shared: dict[str, Any] = {"dimension_names": variable.dims, "compressors": None}
-        shared |= {
-            "shape": variable.shape,
-            "chunk_key_encoding": {"name": "default", "separator": "."},
-        }
-        if name in dataset.coords:
-            dtype = str if variable.dtype.kind in "UO" else variable.dtype
-            group.create_array(str(name), dtype=dtype, chunks=variable.shape, **shared)[...] = (
-                variable.values
-            )
-        else:
-            group.create_array(
-                str(name),
-                dtype=variable.dtype,
-                chunks=(*chunk, *(max(n, 1) for n in variable.shape[len(chunk) :])),
-                fill_value=_blank(variable.dtype)[()],
-                attributes=variable.attrs | ({"coordinates": others} if others else {}),
-                **shared,
-            )
-    with warnings.catch_warnings():
-        # Zarr warns that this index is an extension of its format; xarray warns if there is none.
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        zarr.consolidate_metadata(path)

@@ -15,7 +15,7 @@ from .._numerics.messages import one_of
 
 def log_surface(r: Array, dim: int) -> Array:
     """The log of the length or area at distance r, a unit of distance."""
-    return jnp.full_like(r, math.log(2)) if dim == 1 else jnp.log(2 * math.pi * r)
+    return jnp.full_like(r, math.log(2)) if dim == 1 else math.log(2 * math.pi) + jnp.log(r)
 
 
 @eqx.filter_jit

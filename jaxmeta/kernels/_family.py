@@ -68,7 +68,7 @@ class Family(Kernel):
         return f"{type(self).__name__}({', '.join(shown + [f'dim={self.dim}'] * bool(self.dim))})"
 
     def _log_spatial(self, x: Array, dim: int) -> Array:
-        found = self._unit_log_spatial(near_zero(abs(x) / self.scale), dim)
+        found = self._unit_log_spatial(near_zero(abs(x)) * (1 / self.scale), dim)
         return self._at_zero(x, found - dim * jnp.log(self.scale), dim, dim - 1)
 
     def _log_distance(self, r: Array, dim: int) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import betaln, erf, erfc, gammaln, i1
 
-from .._numerics.special import bessel_j, beta_tails, gamma_tails, log_bessel_k
+from .._numerics.special import bessel_j, beta_tails, gamma_tails, log_bessel_k, log_one_plus
 from ._family import POSITIVE, Family, Shaped, below_one, from_log_survival
 from ._quadrature import Panels
 
@@ -158,7 +158,7 @@ class _PowerTail(Shaped):
         else:
             total = -sum(jnp.log(self.shape - j) for j in range(1, int(first) + 1))  # type: ignore[assignment]
         constant = math.log(self._power) - _log_sphere(dim) - total
-        return constant - self.shape * jnp.log1p(z**self._power)
+        return constant - self.shape * log_one_plus(z**self._power)
 
     def _unit_tails(self, z: Array, dim: int) -> Array:
         first, odds = dim / self._power, z**self._power

@@ -1,0 +1,56 @@
+"""An empty Zarr 3 group: the labels and every array's description, but no results."""
+
+import json
+import struct
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._numerics.status import Status
+
+# What a member that has not run reads as, by kind of number, as Zarr writes it.
+_BLANKS = {"i": int(Status.NOT_RUN), "u": 0, "b": False, "f": "NaN", "c": ["NaN", "NaN"], "U": ""}
+
+
+def write_frame(path: Path, dataset: xr.Dataset, chunk: list[int]) -> None:
+    """`chunk` gives the chunks' lengths along the swept axes; a label array is one chunk."""
+    others = " ".join(str(name) for name in dataset.coords if name not in dataset.dims)
+    arrays = {}
+    for name, variable in dataset.variables.items():
+        folder, is_label = path / str(name), name in dataset.coords
+        folder.mkdir(parents=True)
+        arrays[name] = _described(variable, [] if is_label else chunk)
+        if is_label:
+            (folder / ("c" + ".0" * variable.ndim)).write_bytes(_encoded(variable.values))
+        elif others:
+            arrays[name]["attributes"]["coordinates"] = others
+        (folder / "zarr.json").write_text(json.dumps(arrays[name]))
+    index = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    group = {"zarr_format": 3, "node_type": "group", "attributes": dataset.attrs}
+    (path / "zarr.json").write_text(json.dumps(group | {"consolidated_metadata": index}))
+
+
+def _described(variable: xr.Variable, chunk: list[int]) -> dict[str, Any]:
+    text, whole = variable.dtype.kind == "U", [max(n, 1) for n in variable.shape[len(chunk) :]]
+    plain = {"name": "bytes", "configuration": {"endian": "little"}}
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": variable.shape,
+        "dimension_names": variable.dims,
+        "data_type": "string" if text else variable.dtype.name,
+        "fill_value": _BLANKS[variable.dtype.kind],
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [*chunk, *whole]}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
+        "codecs": [{"name": "vlen-utf8", "configuration": {}} if text else plain],
+        "attributes": dict(variable.attrs),
+    }
+
+
+def _encoded(values: np.ndarray) -> bytes:
+    if values.dtype.kind != "U":
+        return values.astype(values.dtype.newbyteorder("<")).tobytes()
+    words = [word.encode() for word in values.ravel().tolist()]
+    return struct.pack("<I", len(words)) + b"".join(struct.pack("<I", len(w)) + w for w in words)
