@@ -49,7 +49,7 @@ def test_the_lognormal_in_closed_form_and_in_any_unit():
 def test_intervals_cover():
     hits = []
     for seed in range(200):
-        fit = jm.fit_distances(np.random.default_rng(seed).lognormal(0, 1, 157), "lognormal")
+        fit = jm.fit_distances(np.random.default_rng(seed).lognormal(0, 1, 500), "lognormal")
         both = [fit.intervals(method, count=512)[:2] for method in ("profile", "bootstrap")]
         hits.append([(found.low < 1) & (found.high > 1) for found in both])
     np.testing.assert_allclose(np.mean(hits, (0, 2)), 0.95, atol=0.03)
@@ -71,6 +71,15 @@ def test_each_family_recovers_its_parameters(kernel):
         else type(kernel)
     )
     recovered(jm.fit_distances(drawn(kernel, 1500), family), kernel.params)
+
+
+def test_your_own_kernel_fits_as_the_family_that_it_equals(tmp_path):
+    own = K.Custom(5.0, lambda z, p: z ** (p.b - 1) * jnp.exp(-z), "distance", {"b": 1.0})
+    jm.fit_distances(SAMPLE, own).save(tmp_path / "own.json")
+    shape, _, scale = stats.gamma.fit(SAMPLE, floc=0)
+    found = jm.load_fit(tmp_path / "own.json", kernel=own)
+    assert found.params == pytest.approx({"scale": scale, "b": shape})
+    assert found.kernel.scale == found.params["scale"]
 
 
 def test_bins_weights_censoring_and_a_limit_against_scipy():

@@ -75,7 +75,7 @@ def test_a_step_equals_diffrax_and_has_order_five():
         return jnp.stack([y[1] * jnp.cos(t), -y[0]])
 
     accuracy, y = stepping.Accuracy(1e-6, 1e-9, np.inf, 2, False), jnp.array([1.0, 0.5])
-    step = jax.jit(lambda h: stepping.step(field, 0.0, h, y, field(0.0, y), accuracy))
+    step = jax.jit(lambda h: stepping.step(field, 0.0, h, y, field(0.0, y), accuracy, 1.0))
     piece, error, _ = step(0.3)
     solver, term = diffrax.Tsit5(), diffrax.ODETerm(field)
     y1, their_error, dense, _, _ = solver.step(

@@ -1,7 +1,6 @@
 """Study files: a model, a space, an analysis and axes, in TOML."""
 
 import dataclasses
-import inspect
 import sys
 import tomllib
 import types
@@ -10,7 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from .. import Behaviour, Model, catalogue, per_patch, read_patches
+import jaxmeta as jm
+
+from .. import Behaviour, Model, per_patch
 from .._files.cells import decoded, read_bytes
 from .._files.export import FORMATS
 from .._numerics.messages import one_of
@@ -105,13 +106,9 @@ def _model(given: Any, space: Any, folder: Path) -> Model:
     if ("catalogue" in keys) == ("python" in keys):
         raise ValueError('[model] needs either catalogue = "name" or python = "file.py:name".')
     if "catalogue" in keys:
-        builders = [
-            n
-            for n in catalogue.__all__
-            if "space" in inspect.signature(getattr(catalogue, n)).parameters
-        ]
+        builders = [name for name in jm.catalogue.__all__ if name != "sigmoid_dispersal"]
         one_of("catalogue model", keys["catalogue"], builders)
-        model = getattr(catalogue, keys["catalogue"])
+        model = getattr(jm.catalogue, keys["catalogue"])
     else:
         model = _from_python(tables.text("model.python", keys["python"]), folder)
     if callable(model):
@@ -137,7 +134,9 @@ def _model(given: Any, space: Any, folder: Path) -> Model:
             if isinstance(values, dict):
                 column = tables.table(f"params.{name}", values, required=["column"])["column"]
                 file = {k: v for k, v in values.items() if k != "column"} | {"values": [column]}
-                values = read_file(f"params.{name}", file, folder, read_patches)[column].to_numpy()
+                values = read_file(f"params.{name}", file, folder, jm.read_patches)[
+                    column
+                ].to_numpy()
             params[name] = per_patch(values)
     return model.astype(keys.get("dtype", model.dtype)).with_params(**params)
 

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, stdtrit
 
 from .._numerics import checks
 from .._numerics.messages import one_of, warn
@@ -157,7 +157,10 @@ class Fit:
         )
         estimates, score, summit = dict(self.params), -ndtri(tail), self._summit
         if method == "bootstrap":
-            draws = self.bootstrap(count, seed=seed)
+            draws, n = self.bootstrap(count, seed=seed), self.observations
+            # Resamples of a small sample vary too little; Student's t makes up for some of that.
+            spare = max(n - len(estimates), 1)
+            score = -stdtrit(spare, tail) * math.sqrt(n / spare)
             if self.kernel is not None:
                 rows = {name: column.to_numpy() for name, column in draws.items()}
                 found = _distances_at(setup.problem, rows)

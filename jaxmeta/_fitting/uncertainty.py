@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import brentq
 
 from .climbing import Summit, batch_size, climb, side_by_side
-from .problem import Setup
+from .problem import Problem, Setup
 
 # A coordinate that can move this far, a factor of 20,000, is as good as unbounded.
 _FAR = 10.0
@@ -75,6 +77,27 @@ def resampled(weights: np.ndarray, seed: int, first: int, count: int) -> np.ndar
     return np.bincount(drawn.ravel(), minlength=count * n).reshape(count, n) * weights
 
 
+@jax.jit
+def _by_observation(problem: Problem, u: jax.Array) -> jax.Array:
+    """(observation, parameter, 1 + parameter): each term's gradient, beside its Hessian."""
+    gradient = jax.jacfwd(lambda u: problem.log_terms(problem.values(u)))
+    return jnp.concatenate([gradient(u)[:, :, None], jax.jacfwd(gradient)(u)], 2)
+
+
+def _first_steps(shared: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Newton's step for each weighting; none where it is long or leads downhill."""
+    summed = (weights @ shared.reshape(len(shared), -1)).reshape(len(weights), *shared.shape[1:])
+    gradient, hessian = summed[:, :, :1], summed[:, :, 1:]
+    solvable = abs(np.linalg.det(hessian))[:, None, None] > 0
+    steps = -np.linalg.solve(np.where(solvable, hessian, np.eye(gradient.shape[1])), gradient)
+    trusted = (
+        solvable
+        & (abs(steps).max(1, keepdims=True) < 1)
+        & ((steps * gradient).sum(1, keepdims=True) > 0)
+    )
+    return np.where(trusted, steps, 0)[:, :, 0]
+
+
 def refits(setup: Setup, summit: Summit, count: int, seed: int) -> Summit:
     """The fit to each bootstrap sample."""
     size = batch_size(len(setup.weights))
@@ -82,10 +105,17 @@ def refits(setup: Setup, summit: Summit, count: int, seed: int) -> Summit:
     adrift = np.diag(covariance_of(summit.hessian)) > 100
     start = setup.starts[0] if adrift.any() else summit.u
 
+    # All refits begin at one point, so their first Newton steps come from one set of derivatives.
+    shared = (
+        None
+        if adrift.any() or setup.problem.kind == "model"
+        else np.asarray(_by_observation(setup.problem, start))
+    )
+
     def part(first: int) -> Summit:
         n = min(size, count - first)
-        return climb(
-            setup.problem, np.tile(start, (n, 1)), resampled(setup.weights, seed, first, n)
-        )
+        weights = resampled(setup.weights, seed, first, n)
+        steps = np.zeros((n, 1)) if shared is None else _first_steps(shared, weights)
+        return climb(setup.problem, start + steps, weights)
 
     return side_by_side(part, range(0, count, size))

@@ -155,9 +155,8 @@ def costly_divisions(jaxpr: Jaxpr) -> dict[int, Any]:
         result: Any = equation.outvars[0].aval if equation.outvars else None
         if equation.primitive.name == "div" and result.dtype.kind == "f":
             dividends[operands[1]].add(operands[0])
-            divisions.append(
-                (id(equation), operands[1], equation.invars[1].aval.size < result.size)
-            )  # type: ignore[attr-defined]
+            divisor: Any = equation.invars[1].aval
+            divisions.append((id(equation), operands[1], divisor.size < result.size))
     return {
         key: (id(jaxpr), divisor)
         for key, divisor, spread in divisions

@@ -84,7 +84,7 @@ def step(
     def limited() -> Array:
         """The last two stages share a time, so their slopes estimate the fastest rate (Hairer's test)."""
         excess = (h * (slopes[-1] - slopes[-2])) ** 2 - 4 * (stages[-1] - stages[-2]) ** 2
-        return excess.sum() > 0
+        return _total(excess) > 0
 
     # Stiffness matters only while the end is a million steps away.
     far = remaining > 1e6 * h
@@ -103,12 +103,15 @@ def is_stiff(score: Array) -> Array:
     return score > 2 * _STIFF_STEPS
 
 
-def _sum_of_squares(values: Array) -> Array:
-    """XLA sums one number at a time, so eight parts are first added as vectors."""
-    if values.size < 32 or values.size % 8:
-        return (values**2).sum()
-    parts = values.reshape(8, -1)
-    return apart(lambda parts: sum(part**2 for part in parts))(parts).sum()
+def _total(values: Array) -> Array:
+    """XLA sums a short array one number at a time, and a long one in a library call that splits
+    the loop's kernel. So eighths are first added as vectors."""
+    values = values.ravel()
+    if len(values) < 32:
+        return values.sum()
+    whole = len(values) // 8 * 8
+    eighths = apart(lambda v: sum(v[:whole].reshape(8, -1)))(values)
+    return (_total(eighths) if whole > 2048 else eighths.sum()) + values[whole:].sum()
 
 
 def judge(
@@ -124,7 +127,7 @@ def judge(
         # the step resolves it, which means that the equations themselves take it there.
         crossing = accuracy.densities & (y0 >= 0) & (y1 < 0)
         allowed = jnp.where(crossing & (1e-6 * size < allowed), 1e-6 * size, allowed)
-    squared = _sum_of_squares(error / allowed) / accuracy.entries
+    squared = _total((error / allowed) ** 2) / accuracy.entries
     keep = squared < 1
     factor = jnp.clip(0.9 * jnp.exp(jnp.log(squared + 1e-30) * (-0.5 / order)), 0.2, 10)
     factor = jnp.where(jnp.isnan(squared), 0.2, factor)

@@ -13,6 +13,7 @@ import scipy.sparse
 from jax import Array
 
 from .._numerics import checks
+from .._numerics.fusion import apart
 from .._numerics.messages import one_of
 from .._numerics.programs import digest_of_values
 from .base import Space
@@ -95,7 +96,9 @@ class Network(Space):
         sources = np.tile(np.arange(n, dtype=np.int32), (max(degrees.max(), 1), 1))
         chances = np.zeros(sources.shape)
         sources[slots, targets], chances[slots, targets] = inward.indices, inward.data
-        return (u[sources] * jnp.asarray(chances, u.dtype)).sum(0)
+        carried = apart(lambda u: u[sources] * jnp.asarray(chances, u.dtype))(u)
+        # A long sum would become a library call, which splits a loop's kernel.
+        return sum(carried[1:], carried[0]) if len(carried) <= 32 else carried.sum(0)
 
     def connectivity(self) -> Array:
         return jnp.asarray(self.links.modes[0] - 1)

@@ -208,7 +208,8 @@ class Custom(Family):
 
     def _raw(self, z: Array, dim: int) -> Array:
         value = self.profile(jnp.minimum(z, self.reach), types.SimpleNamespace(**self._shapes))
-        absent = (value == 0) | (z > self.reach)
+        # Below this, the logarithm's second derivative overflows.
+        absent = (abs(value) < jnp.finfo(z.dtype).tiny ** 0.45) | (z > self.reach)
         logs = jnp.where(absent, -jnp.inf, jnp.log(jnp.where(absent, 1, value)))
         return logs + log_surface(z, dim) if self.density == "spatial" else logs
 
