@@ -1,6 +1,8 @@
 """The `jaxmeta` command. JAX is imported only by the commands that need it."""
 
 import argparse
+import atexit
+import gc
 import io
 import sys
 import traceback
@@ -76,19 +78,27 @@ def _add_fit(fit: argparse.ArgumentParser) -> None:
     fit.add_argument("--save", type=Path, help="for the best fit; FILE-fit.json by default")
 
 
+def command() -> int:
+    """`main` as a whole process."""
+    # Scanning the libraries' objects for cycles, as they load and at exit, takes a second.
+    gc.set_threshold(10**6)
+    atexit.register(gc.freeze)
+    return main()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command. The exit code is 0, 1 if every member failed, or 2 for bad input."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     options = vars(parser.parse_args(arguments))
-    command = options.pop("command")
+    chosen = options.pop("command")
     if options.pop("version"):
         import importlib.metadata
 
         print(importlib.metadata.version("jaxmeta"))
         return 0
-    if command is None:
+    if chosen is None:
         parser.print_help()
         return 0
     from . import commands
@@ -97,7 +107,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.simplefilter("always", JaxmetaWarning)
             warnings.showwarning = _show_warning
-            return getattr(commands, command)(**options)
+            return getattr(commands, chosen)(**options)
     except KeyboardInterrupt:
         print("jaxmeta: interrupted; a store keeps what is finished", file=sys.stderr)
         return 130

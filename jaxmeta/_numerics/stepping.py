@@ -104,14 +104,16 @@ def is_stiff(score: Array) -> Array:
 
 
 def _total(values: Array) -> Array:
-    """XLA sums a short array one number at a time, and a long one in a library call that splits
-    the loop's kernel. So eighths are first added as vectors."""
-    values = values.ravel()
-    if len(values) < 32:
+    """XLA hands a long sum to a library, which splits the loop's kernel. So it is first folded."""
+    if values.size <= 2048:
         return values.sum()
-    whole = len(values) // 8 * 8
-    eighths = apart(lambda v: sum(v[:whole].reshape(8, -1)))(values)
-    return (_total(eighths) if whole > 2048 else eighths.sum()) + values[whole:].sum()
+
+    def folded(values: Array) -> tuple[Any, Array]:
+        flat, whole = values.ravel(), values.size // 8 * 8
+        return sum(flat[:whole].reshape(8, -1)), flat[whole:].sum()
+
+    eighths, rest = apart(folded)(values)
+    return _total(eighths) + rest
 
 
 def judge(

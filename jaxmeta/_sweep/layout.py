@@ -39,7 +39,7 @@ class _Traits(NamedTuple):
 
     usual_size: float
     largest_size: int
-    # Members that take unequal numbers of steps wait for each other.
+    # Members that take many steps, and unequal numbers of them, wait for each other.
     waiting: bool
     # LAPACK gains nothing from a batch, and a long axis fills the lanes by itself.
     one_at_a_time: bool
@@ -55,7 +55,7 @@ def _traits(program: Program) -> _Traits:
     return _Traits(
         max(1.0, float(np.percentile(sizes, 90))),
         max(1, *sizes),
-        any(e.primitive.name == "while" for e in equations),
+        bool(stepped) and any(e.primitive.name == "while" for e in equations),
         bool(factored) or any(shape and shape[-1] >= _LONG_AXIS for shape in stepped),
         any(
             a.ndim > 2 and math.prod(a.shape[:-2]) > 1 and a.size * a.shape[-1] > 5000
