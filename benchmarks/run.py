@@ -66,8 +66,10 @@ def draw(races, path):
 
     figure = Figure(figsize=(9, 1.2 + 0.24 * len(races)), layout="constrained")
     ax, places = figure.subplots(), range(len(races))
-    bars = ax.barh(places, [r.ratio - 1 for r in races], left=1, color="#56b4e9")
-    ax.bar_label(bars, [f"{r.ratio:.3g}" for r in races], padding=3, fontsize=8)
+    ax.barh(places, [r.ratio - 1 for r in races], left=1, color="#56b4e9")
+    for place, r in zip(places, races, strict=True):
+        beside = 1.1 * max(r.ratio, r.target or 1, 1)
+        ax.text(beside, place, f"{float(f'{r.ratio:.3g}'):g}", va="center", fontsize=8)
     ax.plot([r.target or float("nan") for r in races], places, "k|", markersize=12, label="target")
     ax.set_yticks(places, [f"{r.workload}: {r.baseline}" for r in races], fontsize=8)
     ax.axvline(1, color="black", linewidth=0.6)

@@ -77,9 +77,9 @@ def page():
         for name, value in sorted(
             every.items(), key=lambda item: (item[0].lower(), item[0].istitle())
         ):
-            if (
-                getattr(value, "__module__", "").startswith(f"jaxmeta.{folder}")
-                and name != "Continuum"
+            if getattr(value, "__module__", "").startswith(f"jaxmeta.{folder}") and name not in (
+                "Continuum",
+                "PerPatch",
             ):
                 yield from entry(name, value, value in results)
     for module, title in ((jm.kernels, "Kernels"), (jm.catalogue, "Catalogue"), (jm.plot, "Plots")):

@@ -1,3 +1,4 @@
+import gc
 import os
 import tempfile
 
@@ -16,6 +17,8 @@ from hypothesis import HealthCheck, settings
 
 import jaxmeta  # noqa: F401
 
+# Tracing keeps millions of objects alive, which frequent collections would scan again and again.
+gc.set_threshold(200_000)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXMETA_TEST_CACHE"])
 jax.config.update("jax_numpy_rank_promotion", "raise")
 settings.register_profile(

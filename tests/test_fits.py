@@ -70,7 +70,9 @@ def test_each_family_recovers_its_parameters(kernel):
         if isinstance(kernel, K.Mixture)
         else type(kernel)
     )
-    recovered(jm.fit_distances(drawn(kernel, 1500), family), kernel.params)
+    recovered(
+        jm.fit_distances(drawn(kernel, 400 if family is K.Levy else 1500), family), kernel.params
+    )
 
 
 def test_your_own_kernel_fits_as_the_family_that_it_equals(tmp_path):

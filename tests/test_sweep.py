@@ -1,5 +1,6 @@
 import jax.numpy as jnp
 import numpy as np
+import optimistix as optx
 import pandas as pd
 import pytest
 import xarray as xr
@@ -189,3 +190,13 @@ def test_export_keeps_numbers_and_text(tmp_path):
     jm.export(plain, tmp_path / "a.nc")
     with xr.open_dataset(tmp_path / "a.nc") as read:
         xr.testing.assert_equal(read.z_real + 1j * read.z_imag, plain.z)
+
+
+def test_an_analysis_may_call_another_jax_library():
+    def root(m):
+        return optx.root_find(
+            lambda x, _: x**2 - m.params["r"], optx.Newton(1e-12, 1e-12), jnp.ones(3), throw=False
+        ).value
+
+    found = jm.sweep(root, logistic(), {"r": [4, 9]})["value"]
+    np.testing.assert_allclose(found, [[2] * 3, [3] * 3])

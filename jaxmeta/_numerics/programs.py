@@ -123,7 +123,9 @@ def _settings(equation: JaxprEqn, callbacks: list[str]) -> list[str]:
     parts = []
     for program in inner_programs(equation):
         jaxpr, constants = opened(program)
-        parts += [digest(jaxpr, portable=True), digest_of_values(constants)]
+        # A library may leave a stale tracer in a program that it keeps only to compare with.
+        known = [value for value in constants if not isinstance(value, jax.core.Tracer)]
+        parts += [digest(jaxpr, portable=True), digest_of_values(known)]
         callbacks.append(_digests[jaxpr][1])
     if equation.primitive.name not in CALLS:
         for key, value in sorted(equation.params.items()):

@@ -148,7 +148,7 @@ class Program:
 
         def build() -> Any:
             function, columns = self.block_function(width, groups, device.platform == "cpu")
-            here = jax.sharding.SingleDeviceSharding(device)
+            here = jax.device_put(np.int32(0), device).sharding
             shapes = jax.tree.map(
                 lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=here),
                 (self.constants, columns, np.int32(0)),

@@ -102,9 +102,9 @@ def in_memory(program: Program, client: Any, progress: bool) -> xr.Dataset:
 
 def into_store(store: Store, client: Any, part: tuple[int, int], progress: bool) -> xr.Dataset:
     """Run what this part of a store lacks."""
-    todo = sorted(set(store.missing()) & set(store.chunks.of_part(*part)))
-    if todo:
-        _compute(store.program, store.chunks.spans(todo), store.add, client, progress)
+    lacking = sorted(set(store.missing()) & set(store.chunks.of_part(*part)))
+    if lacking:
+        _compute(store.program, store.chunks.spans(lacking), store.add, client, progress)
     report_failures(store.program, store.failures())
     return store.opened()
 
