@@ -138,9 +138,9 @@ def test_an_accelerators_blocks_follow_its_memory():
 
 def test_several_devices_give_the_same_answer(tmp_path):
     code = (
-        "import sys, numpy as np, jaxmeta as jm; from jaxmeta._sweep.blocks import Runner\n"
+        "import sys, time, numpy as np, jaxmeta as jm; from jaxmeta._sweep.blocks import Runner\n"
         "import test_devices; used, block = set(), Runner._block\n"
-        "Runner._block = lambda s, n, d, l: (used.add(d), block(s, n, d, l))[1]\n"
+        "Runner._block = lambda s, n, d, l: (used.add(d), time.sleep(0.2), block(s, n, d, l))[2]\n"
         "np.save(sys.argv[1], jm.sweep(*test_devices.ANALYSES['simulate']).summary_mean); print(len(used))"
     )
     flag = "--xla_force_host_platform_device_count=3"

@@ -211,6 +211,38 @@ def test_the_jays_and_the_borers():
         jm.compare_fits([fit, *fits])
 
 
+def test_the_pikas():
+    census = jm.read_census(field_data("pika-census.txt"))
+    seen = census.notna().any(axis=1)
+    census, places = (
+        census[seen],
+        jm.read_patches(field_data("pika-coordinates.txt"))[seen][["x", "y"]],
+    )
+    model = jm.Model(
+        ["n"],
+        jm.Map(lambda x, p: x.n),
+        jm.Emigration("m"),
+        jm.landscape(places, 1, K.Exponential(150.0)),
+        {"m": 0.2},
+    )
+    fit = jm.fit_model(model, census, {"m": (0, 1), "scale": None}, one_step=True, starts=1)
+    apart = np.linalg.norm(places.values[:, None] - places.values, axis=2) + np.diag([np.inf] * 66)
+
+    def cost(v):
+        q = np.exp(-apart / v[1])
+        step = (1 - v[0]) * np.eye(66) + v[0] * q / q.sum(1, keepdims=True)
+        gaps = np.diff(census.columns).astype(int)
+        means = [
+            n @ np.linalg.matrix_power(step, g) for n, g in zip(census.values.T, gaps, strict=False)
+        ]
+        return -stats.poisson(means).logpmf(census.values.T[1:]).sum()
+
+    best = optimize.minimize(cost, [0.2, 150], method="Nelder-Mead", tol=1e-6)
+    np.testing.assert_allclose(
+        [*fit.params.values(), -fit.log_likelihood], [*best.x, best.fun], 1e-4
+    )
+
+
 def test_the_command_and_a_study_that_uses_its_fit(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     np.savetxt("seeds.csv", SAMPLE)

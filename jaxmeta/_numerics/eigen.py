@@ -17,6 +17,8 @@ def complex_type(array: Array) -> jnp.dtype:
 
 def eigenvalues(matrix: Array) -> tuple[Array, Array]:
     """Real and imaginary parts, each (k, *batch), in no particular order."""
+    if len(matrix) == 1:
+        return matrix[0].real, matrix[0].imag
     if len(matrix) <= SMALL:
         return _small(matrix)
     finite = jnp.isfinite(matrix).all((0, 1), keepdims=True)
@@ -29,8 +31,6 @@ def eigenvalues(matrix: Array) -> tuple[Array, Array]:
 @jax.jit
 def _small(matrix: Array) -> tuple[Array, Array]:
     k = len(matrix)
-    if k == 1:
-        return matrix[0].real, matrix[0].imag
     if k == 3 and not jnp.iscomplexobj(matrix):
         return lax.optimization_barrier(_cubic(matrix))
     if k == 2:
