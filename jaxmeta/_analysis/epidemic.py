@@ -19,6 +19,7 @@ from .._numerics.integrate import Path
 from .._numerics.modules import replaced
 from .._numerics.special import gamma_tails
 from .._numerics.status import Status, first_failure, passed_on
+from .._space.base import made_ready
 from .spectrum import require_dense, spectrum
 
 # The spores of older cohorts are summed for this many steps at once, as one matrix product.
@@ -98,9 +99,7 @@ def steps_for(model: Model, times: Any) -> int:
 def follow_epidemic(model: Model, x0: Array, times: Array, count: int) -> Path:
     """Two runs of second order, extrapolated. Their difference tells if the step is too long."""
     local: Any = model.local
-    carrier = replaced(model, local=Map(_unchanged))._with_spaces(
-        [s._ready() for s in model._spaces]
-    )
+    carrier = made_ready(replaced(model, local=Map(_unchanged)))
     fine, coarse = (
         _course(model, carrier, x0[0], times, step, released)
         for step, released in _releases(model, times[0], count).items()

@@ -61,15 +61,14 @@ def front_speed(
         raise ValueError(
             f"front_speed needs a line, plane, chain, ring or lattice of one size, got {run._space!r}."
         )
-    if direction not in (1, -1):
-        raise ValueError(f"direction must be 1 or -1, got {direction!r}.")
+    direction = checks.sign("direction", direction)
     one_of("species", species or run.species[0], run.species)
     found = _front(
         run,
         run.species.index(species or run.species[0]),
         None if level is None else checks.number("level", level, 0, above=True),
         (run.times[0] + run.times[-1]) / 2 if after is None else start,
-        int(direction),
+        direction,
         jnp.asarray(0.0 if decay is None else 1.5 / decay),
     )
     return reported(Front(found[0], found[1], found[2], run.times), "front_speed")

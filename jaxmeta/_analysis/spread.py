@@ -60,8 +60,7 @@ def spread_speed(
         time: For an age-of-infection model that changes by stage: when to read its parameters.
     """
     model = without_edges(model, "spread_speed")
-    if direction not in (1, -1):
-        raise ValueError(f"direction must be 1 or -1, got {direction!r}.")
+    direction = checks.sign("direction", direction)
     if not isinstance(model.local, AgeOfInfection):
         require_steady(model, "spread_speed")
     elif model._is_forced and time is None:
@@ -73,7 +72,7 @@ def spread_speed(
     x = flat_only(start_of(model, x, t, "resident"), "spread_speed")
     if not checks.traced(x) and x.all():
         raise ValueError(f"resident is {x.tolist()}; put 0 for the species that invade.")
-    found = reported(_spread(model, x, t, int(direction)), "spread_speed")
+    found = reported(_spread(model, x, t, direction), "spread_speed")
     if not checks.traced(found) and found.status == 0:
         if found.accelerates:
             warn(

@@ -68,7 +68,7 @@ def _own_store(study: Path, program: Program, text: str) -> Store:
         try:
             return Store(study.with_name(f"{study.stem}{f'-{n}' * (n > 1)}.zarr"), program, text)
         except OtherSweep as error:
-            print(str(error).split(". It is left")[0].removesuffix("; choose another name."))
+            print(error.cause)
     raise AssertionError
 
 

@@ -1,6 +1,7 @@
 """Study files: a model, a space, an analysis and axes, in TOML."""
 
 import dataclasses
+import inspect
 import sys
 import tomllib
 import types
@@ -106,7 +107,11 @@ def _model(given: Any, space: Any, folder: Path) -> Model:
     if ("catalogue" in keys) == ("python" in keys):
         raise ValueError('[model] needs either catalogue = "name" or python = "file.py:name".')
     if "catalogue" in keys:
-        builders = [name for name in jm.catalogue.__all__ if name != "sigmoid_dispersal"]
+        builders = [
+            name
+            for name in jm.catalogue.__all__
+            if "space" in inspect.signature(getattr(jm.catalogue, name)).parameters
+        ]
         one_of("catalogue model", keys["catalogue"], builders)
         model = getattr(jm.catalogue, keys["catalogue"])
     else:

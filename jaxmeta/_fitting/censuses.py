@@ -18,6 +18,7 @@ from .._numerics import checks
 from .._numerics.messages import one_of
 from .._numerics.modules import replaced
 from .._numerics.status import Status
+from .._space.base import made_ready
 from ..kernels._base import Kernel
 from . import observations
 from .problem import Parameter, Problem, Setup, one_each, starts_about
@@ -60,7 +61,7 @@ class Censuses(Problem):
         if not self.one_step:
             whole = simulate(model, x0, times, **options)
             return whole.densities, whole.status
-        model = model._with_spaces([space._ready() for space in model._spaces])
+        model = made_ready(model)
 
         def ahead(x: Array, given: tuple[Array, Array]) -> tuple[Array, Any]:
             step = simulate(model, jnp.where(jnp.isnan(given[0]), x, given[0]), given[1], **options)

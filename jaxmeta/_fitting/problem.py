@@ -13,6 +13,7 @@ from jax import Array
 
 from .._numerics import checks
 from .._numerics.messages import one_of
+from .._numerics.newton import value_and_jacobian
 from ..kernels._base import Kernel
 
 
@@ -66,7 +67,7 @@ class Problem(eqx.Module):
         def cost(u: Array) -> Array:
             return -jnp.where(weights > 0, weights * self.log_terms(self.values(u)), 0).sum()
 
-        return jax.vmap(lambda v: jax.jvp(cost, (u,), (v,)), out_axes=(None, 0))(jnp.eye(len(u)))
+        return value_and_jacobian(cost, u)
 
     def derivatives(self, u: Array, weights: Array) -> tuple[Array, Array, Array]:
         """The same, and the Hessian."""

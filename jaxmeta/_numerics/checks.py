@@ -67,3 +67,10 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(float(value))
+
+
+def sign(name: str, value: Any) -> int:
+    """1 or -1."""
+    if value not in (1, -1):
+        raise ValueError(f"{name} must be 1 or -1, got {value!r}.")
+    return int(value)

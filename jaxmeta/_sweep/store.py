@@ -29,6 +29,10 @@ FORMAT = 1
 class OtherSweep(ValueError):
     """A store holds a different sweep."""
 
+    def __init__(self, cause: str, remedy: str = "") -> None:
+        super().__init__(cause + remedy)
+        self.cause = cause
+
 
 class Store:
     """Opens the store of this very sweep, or makes it."""
@@ -57,7 +61,7 @@ class Store:
             version = int(attributes["jaxmeta_format"])
         except (FileNotFoundError, NotADirectoryError, ValueError, KeyError, TypeError):
             raise OtherSweep(
-                f"{self.path} exists, and is not a jaxmeta store; choose another name."
+                f"{self.path} exists, and is not a jaxmeta store", "; choose another name."
             ) from None
         if version > FORMAT:
             raise OtherSweep(
@@ -68,8 +72,8 @@ class Store:
     def _refuse(self, differences: list[str]) -> None:
         if differences:
             raise OtherSweep(
-                f"{self.path} holds a different sweep: {'; '.join(differences[:4])}. It is left as it "
-                "is; choose another store, or delete it."
+                f"{self.path} holds a different sweep: {'; '.join(differences[:4])}",
+                ". It is left as it is; choose another store, or delete it.",
             )
 
     def _compare_code(self, stored: dict[str, Any]) -> None:
