@@ -11,9 +11,10 @@ import stability
 from harness import Baseline, race
 
 import jaxmeta as jm
-from jaxmeta._analysis import equilibrium
-from jaxmeta._numerics import integrate, lanes
+from jaxmeta._analysis.equilibria import equilibrium
+from jaxmeta._compiler import lanes
 from jaxmeta._sweep import program
+from jaxmeta._system import integrate
 
 
 def patched(function, *patches):

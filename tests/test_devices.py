@@ -8,7 +8,7 @@ import xarray as xr
 from support import ROOT, logistic, run_python
 
 import jaxmeta as jm
-from jaxmeta._sweep import blocks, layout, program
+from jaxmeta._sweep import blocks, layout, xla
 from jaxmeta._sweep.sweep import prepared
 
 C = jm.catalogue
@@ -67,7 +67,7 @@ LOWERED_ONLY = {
 @pytest.mark.parametrize("name", ANALYSES | LOWERED_ONLY)
 def test_an_analysis_lowers_for_cuda_without_callbacks_or_lapack(name):
     traced = prepared(*(ANALYSES | LOWERED_ONLY)[name], None, None)
-    function, columns = traced.block_function(1024, 1, on_cpu=False)
+    function, columns = xla.block_function(traced, 1024, 1, on_cpu=False)
     lowered = (
         jax.jit(function)
         .trace(traced.constants, columns, np.int32(1))
@@ -104,7 +104,7 @@ def test_large_eigenproblems_on_many_threads(monkeypatch):
 
 
 def test_blocks_shrink_after_running_out_of_memory_and_answers_stay(monkeypatch):
-    wanted, compiled = jm.sweep(*ANALYSES["simulate"]), program.Program.compiled
+    wanted, compiled = jm.sweep(*ANALYSES["simulate"]), xla.compiled
 
     def within(most):
         def limited(self, width, groups, device):
@@ -112,7 +112,7 @@ def test_blocks_shrink_after_running_out_of_memory_and_answers_stay(monkeypatch)
                 raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
             return compiled(self, width, groups, device)
 
-        monkeypatch.setattr(program.Program, "compiled", limited)
+        monkeypatch.setattr(xla, "compiled", limited)
 
     monkeypatch.setattr(blocks, "choose_layout", lambda *_: layout.Layout(32, 1, 2))
     within(8)

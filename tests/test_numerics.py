@@ -6,11 +6,11 @@ import pytest
 from jax import lax
 from support import spectra_differ
 
+from jaxmeta._compiler.lanes import Lanes
 from jaxmeta._numerics import stepping
 from jaxmeta._numerics.eigen import eigenvalues
-from jaxmeta._numerics.lanes import Lanes
 from jaxmeta._numerics.linear import solve
-from jaxmeta._numerics.programs import digest
+from jaxmeta._tracing.programs import digest
 
 
 def awkward_matrices(k, rng):

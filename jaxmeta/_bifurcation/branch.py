@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.equilibrium import equilibrium_near, require_steady
-from .._analysis.floquet import Floquet
-from .._analysis.stability import Stability
+from .._analysis.equilibria.equilibrium import equilibrium_near, require_steady
+from .._analysis.equilibria.stability import Stability
+from .._analysis.orbits.floquet import Floquet
 from .._model.model import Model
 from .._model.states import guess_of, in_every_patch
-from .._numerics import checks
-from .._numerics.results import in_sweep
-from .._numerics.status import Status
+from .._results import checks
+from .._results.result import in_sweep
+from .._results.status import Status
 from .arclength import reversed_at
 from .critical import checked_limits, one_number
 from .curves import Curve, curve_through

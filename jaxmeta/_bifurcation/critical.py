@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._analysis.equilibrium import require_steady
-from .._analysis.stability import Stability, stability
+from .._analysis.equilibria.equilibrium import require_steady
+from .._analysis.equilibria.stability import Stability, stability
 from .._model.model import Model
-from .._model.modes import why_no_modes
 from .._model.rules import PerPatch
 from .._model.states import as_state
-from .._numerics import checks
 from .._numerics.eigen import entry_at
-from .._numerics.results import Result, aside, blanked, reported, variable
-from .._numerics.status import Status, first_failure
+from .._results import checks
+from .._results.result import Result, aside, blanked, reported, variable
+from .._results.status import Status, first_failure
+from .._system.modes import why_no_modes
 
 
 class Critical(Result):

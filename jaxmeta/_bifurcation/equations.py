@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.cycles import mode_monodromy
-from .._analysis.orbit import follow
-from .._analysis.tangents import field_for
+from .._analysis.orbits.cycles import mode_monodromy
 from .._model.model import Model
-from .._model.modes import ChosenModes, mode_matrices
 from .._model.states import in_every_patch
-from .._model.system import rate_status
-from .._numerics.integrate import Integrator
+from .._system.equations import rate_status
+from .._system.integrate import Integrator
+from .._system.modes import ChosenModes, mode_matrices
+from .._system.orbit import follow
+from .._system.tangents import field_for
 
 SAMPLES = 16
 

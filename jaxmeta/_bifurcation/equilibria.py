@@ -7,15 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.equilibrium import require_steady
-from .._analysis.spectrum import full_jacobian, require_dense
+from .._analysis.equilibria.equilibrium import require_steady
+from .._analysis.equilibria.spectrum import full_jacobian, require_dense
 from .._model.model import Model
 from .._model.states import box_of, in_every_patch
-from .._model.system import rate_status, residual
-from .._numerics import checks
-from .._numerics.messages import warn
 from .._numerics.newton import newton
-from .._numerics.results import Result, aside, in_sweep, variable
+from .._results import checks
+from .._results.messages import warn
+from .._results.result import Result, aside, in_sweep, variable
+from .._system.equations import rate_status, residual
 from .problem import first_alike
 
 _BLOCK = 128

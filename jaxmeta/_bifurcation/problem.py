@@ -8,10 +8,10 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from .._analysis.spectrum import require_dense
+from .._analysis.equilibria.spectrum import require_dense
 from .._model.model import Model
-from .._model.modes import why_no_modes
-from .._numerics.integrate import integrator
+from .._system.integrate import integrator
+from .._system.modes import why_no_modes
 from .equations import Evaluated, evaluate
 
 _ALIKE = 1e-7

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.simulate import simulate
+from .._analysis.orbits.simulate import simulate
 from .arclength import corrected
 from .equations import at_values, derivative_along
 from .events import Event

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from .._numerics.messages import warn
-from .._numerics.status import Status
+from .._results.messages import warn
+from .._results.status import Status
 from . import arclength
 from .arclength import Stretch, System
 from .events import Event, events_in

@@ -8,7 +8,7 @@ from typing import Any
 
 import jaxmeta as jm
 
-from .._numerics.messages import one_of
+from .._results.messages import one_of
 
 
 def run(**options: Any) -> int:

@@ -9,8 +9,8 @@ import jaxmeta as jm
 
 from .._files.readers import COUNT, DISTANCE
 from .._files.table import Table
-from .._numerics.messages import one_of
-from .._numerics.writing import replacing
+from .._results.messages import one_of
+from .._writing import replacing
 from ..kernels._names import family_named
 from .study import PICTURES
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 import jaxmeta as jm
 
 from .._model.states import guess_of
-from .._numerics import checks
+from .._results import checks
 from ..plot._common import plain
 from . import tables
 from .analyses import Analysis

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from .._numerics.messages import JaxmetaWarning
+from .._results.messages import JaxmetaWarning
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -10,10 +10,10 @@ from typing import Any
 import xarray as xr
 
 from .._files.export import export
-from .._numerics.writing import replacing
 from .._sweep.program import Program
 from .._sweep.store import OtherSweep, Store
 from .._sweep.sweep import checked_part, in_memory, into_store, prepared
+from .._writing import replacing
 from .study import Study, read_study
 
 # Larger results stay in their store, unless the study names a file for them.

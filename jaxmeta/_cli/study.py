@@ -15,7 +15,7 @@ import jaxmeta as jm
 from .. import Behaviour, Model, per_patch
 from .._files.cells import decoded, read_bytes
 from .._files.export import FORMATS
-from .._numerics.messages import one_of
+from .._results.messages import one_of
 from . import tables
 from .analyses import Analysis
 from .kinds import KINDS

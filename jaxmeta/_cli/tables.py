@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics import checks
-from .._numerics.messages import one_of
+from .._results import checks
+from .._results.messages import one_of
 
 
 def table(

@@ -8,7 +8,7 @@ import zipfile
 from pathlib import Path
 from typing import NamedTuple
 
-from .._numerics.messages import one_of, warn
+from .._results.messages import one_of, warn
 
 MOST_BYTES = 100 * 10**6
 _MOST_CELLS = 2 * 10**7

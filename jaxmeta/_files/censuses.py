@@ -7,7 +7,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from .._numerics.messages import warn
+from .._results.messages import warn
 from .readers import COUNT, PATCH, File, names_in
 from .table import Table, is_missing, label
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._numerics.writing import replacing
+from .._writing import replacing
 
 FORMATS = (".csv", ".nc")
 _CELLS_AT_ONCE = 2**21

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from .._numerics.messages import one_of
+from .._results.messages import one_of
 from .readers import File, names_in
 from .table import Table, is_missing, is_value, label, tidy
 

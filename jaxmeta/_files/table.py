@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from .._numerics.messages import one_of, unknown, warn
+from .._results.messages import one_of, unknown, warn
 from .cells import Row, read_rows
 
 _MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "null", "none", "<na>", ".", "-"})

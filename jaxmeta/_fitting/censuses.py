@@ -10,14 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._analysis.simulate import checked_times, simulate
+from .._analysis.orbits.simulate import checked_times, simulate
 from .._model.model import Model, first_patch
 from .._model.rules import Rule
 from .._model.states import as_state, in_every_patch
-from .._numerics import checks
-from .._numerics.messages import one_of
-from .._numerics.modules import replaced
-from .._numerics.status import Status
+from .._modules import replaced
+from .._results import checks
+from .._results.messages import one_of
+from .._results.status import Status
 from .._space.base import made_ready
 from ..kernels._base import Kernel
 from . import observations

@@ -13,9 +13,9 @@ import numpy as np
 import optax
 from jax import Array, lax
 
+from .._machine import cores
 from .._numerics.eigen import eigenvalues
 from .._numerics.linear import solve
-from .._numerics.machine import cores
 from .problem import Problem
 
 _ADAM = optax.adam(0.2, b1=0.5)

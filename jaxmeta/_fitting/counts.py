@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
+from .._results import checks
 from ..kernels._base import Kernel
 from . import families, observations
 from .problem import Parameter, Problem, Setup, one_each, starts_about, without

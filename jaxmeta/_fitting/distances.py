@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
+from .._results import checks
 from ..kernels._base import Kernel, log_surface
 from . import families
 from .problem import Problem, Setup, one_each, starts_about, without

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from .._numerics import checks
-from .._numerics.modules import replaced
+from .._modules import replaced
+from .._results import checks
 from ..kernels import FixedJump, Kernel, Mixture
 from ..kernels._base import checked_dim
 from ..kernels._family import Family, Shaped

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from .._model.model import Model
-from .._numerics import checks
-from .._numerics.messages import warn
-from .._numerics.status import Status
+from .._results import checks
+from .._results.messages import warn
+from .._results.status import Status
 from ..kernels._names import name_of
 from .censuses import censuses_setup
 from .climbing import Summit, climb

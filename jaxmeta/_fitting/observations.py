@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln
 
-from .._numerics import checks
-from .._numerics.messages import one_of
+from .._results import checks
+from .._results.messages import one_of
 
 # Each kind's own parameter, if it has one.
 KINDS = {

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.messages import one_of
 from .._numerics.newton import value_and_jacobian
+from .._results import checks
+from .._results.messages import one_of
 from ..kernels._base import Kernel
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr, ndtri, stdtrit
 
-from .._numerics import checks
-from .._numerics.messages import one_of, warn
-from .._numerics.status import Status
+from .._results import checks
+from .._results.messages import one_of, warn
+from .._results.status import Status
 from ..kernels._base import Kernel
 from .climbing import Summit
 from .problem import Problem, Setup

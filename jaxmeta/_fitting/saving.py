@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.messages import one_of
-from .._numerics.status import Status
-from .._numerics.writing import replacing
+from .._results.messages import one_of
+from .._results.status import Status
+from .._writing import replacing
 from ..kernels import Kernel, Mixture
 from ..kernels._names import FAMILIES, name_of
 from . import families

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.results import Result, aside, blanked, reported, variable
-from .._numerics.status import Status, first_failure
+from .._results import checks
+from .._results.result import Result, aside, blanked, reported, variable
+from .._results.status import Status, first_failure
 from .._space.base import Space
 from .local import Flow
 from .model import Model, checked_names, first_patch

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import checks
+from .._results import checks
 from .local import Local
 from .rules import Parameters, Rule
 

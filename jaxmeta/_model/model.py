@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.messages import one_of, unknown
-from .._numerics.modules import replaced
+from .._modules import replaced
+from .._results import checks
+from .._results.messages import one_of, unknown
 from .._space.base import Space
 from .._space.regular import chain
 from .infection import AgeOfInfection

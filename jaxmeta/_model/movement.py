@@ -8,7 +8,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._numerics import checks
+from .._results import checks
 from .rules import Parameters, Rule, for_each_species
 
 Jump = Callable[..., Any]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.messages import one_of
+from .._results.messages import one_of
 from .movement import departures, is_zero
 from .rules import Parameters, state_type
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.messages import unknown
+from .._results.messages import unknown
 
 
 class Parameters:

@@ -7,13 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.results import note_seed
-from .._numerics.status import Status
+from .._results import checks
+from .._results.result import note_seed
+from .._results.status import Status
+from .._system.equations import (
+    beyond_limits,
+    limited_in_patch,
+    limited_values,
+    over_patches,
+    upper_limit,
+)
 from .model import Model, first_patch
 from .movement import FAST
 from .rules import Rule, for_each_species
-from .system import beyond_limits, limited_in_patch, limited_values, over_patches, upper_limit
 
 
 def as_state(model: Model, name: str, value: Any) -> Any:

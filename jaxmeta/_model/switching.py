@@ -9,8 +9,8 @@ from jax import Array, lax
 
 from .._numerics.eigen import eigenvalues
 from .._numerics.linear import identity_like, solve
-from .._numerics.messages import one_of
 from .._numerics.newton import Residual, differentiable_root, value_and_jacobian
+from .._results.messages import one_of
 from .movement import is_zero
 from .rules import Parameters, Rule, state_type
 

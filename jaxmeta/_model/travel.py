@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 import scipy.special
 
-from .._numerics import checks
-from .._numerics.messages import one_of
-from .._numerics.modules import replaced
+from .._modules import replaced
+from .._results import checks
+from .._results.messages import one_of
 from .._space.base import Space
 from .local import Flow
 from .model import Model, first_patch

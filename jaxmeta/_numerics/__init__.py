@@ -1,1 +1,1 @@
-"""Small eigenproblems, solvers, status codes and batching. No ecology."""
+"""Eigenproblems, Newton's method, special functions and time steps. No ecology."""

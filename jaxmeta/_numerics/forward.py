@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._results.status import Status, first_failure
 from . import stepping
-from .status import Status, first_failure
 
 
 class _March(NamedTuple):

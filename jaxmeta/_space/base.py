@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.modules import replaced
+from .._modules import replaced
 
 
 class Space(eqx.Module):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import checks
-from .._numerics.messages import one_of, warn
-from .._numerics.modules import replaced
+from .._modules import replaced
+from .._results import checks
+from .._results.messages import one_of, warn
 from ..kernels._base import Kernel, checked_kernel
 from .base import Space
 from .network import TracedNetwork

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.modules import replaced
-from .._numerics.programs import digest_of_values
+from .._modules import replaced
+from .._results import checks
+from .._tracing.programs import digest_of_values
 from ..kernels._base import Kernel, checked_kernel
 from .base import Space
 from .continuum import changed_kernel

@@ -12,10 +12,10 @@ import scipy.linalg
 import scipy.sparse
 from jax import Array
 
-from .._numerics import checks
 from .._numerics.fusion import apart
-from .._numerics.messages import one_of
-from .._numerics.programs import digest_of_values
+from .._results import checks
+from .._results.messages import one_of
+from .._tracing.programs import digest_of_values
 from .base import Space
 
 # Finding every mode needs the dense matrix: about a minute and a gigabyte at this size.

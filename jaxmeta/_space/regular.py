@@ -11,10 +11,10 @@ import jax.scipy.fft
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import checks
+from .._modules import replaced
 from .._numerics.fusion import apart
-from .._numerics.messages import one_of
-from .._numerics.modules import replaced
+from .._results import checks
+from .._results.messages import one_of
 from .base import Space
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from . import xla
 from .layout import Layout, choose_layout
 from .program import Program
 
@@ -50,7 +51,9 @@ class Runner:
         # Compiled now, so that it does not count as progress. A lack of memory shows again in `run`.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             for device in self.constants:
-                self._functions[self.layout, device] = program.compiled(*self.layout[:2], device)
+                self._functions[self.layout, device] = xla.compiled(
+                    program, *self.layout[:2], device
+                )
 
     def run(self, spans: Iterable[range], deliver: Deliver) -> None:
         """Compute these members, in no fixed order."""
@@ -107,7 +110,7 @@ class Runner:
     def _block(self, numbers: range, device: Any, layout: Layout) -> list[np.ndarray]:
         width, most, _ = layout
         if (layout, device) not in self._functions:
-            self._functions[layout, device] = self.program.compiled(width, most, device)
+            self._functions[layout, device] = xla.compiled(self.program, width, most, device)
         count = -(-len(numbers) // width)
         # Spare lanes repeat the last member, so they cost no more steps than it does.
         padded = np.minimum(

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._numerics.messages import warn
-from .._numerics.status import Status
+from .._results.messages import warn
+from .._results.status import Status
 from .identity import versions
 from .program import Program
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._numerics.status import Status
+from .._results.status import Status
 
 # What a member that has not run reads as, by kind of number, as Zarr writes it.
 _BLANKS = {"i": int(Status.NOT_RUN), "u": 0, "b": False, "f": "NaN", "c": ["NaN", "NaN"], "U": ""}

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._model.model import try_one_patch
-from .._numerics.programs import digest, digest_of_values, opened
+from .._tracing.programs import digest, digest_of_values, opened
 from .program import Program
 
 

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._machine import cores
 from .._numerics.fusion import is_apart
-from .._numerics.machine import cores
-from .._numerics.programs import every_equation
+from .._tracing.programs import every_equation
 from .program import Program, remembered
 
 # On a CPU the arrays of one group should stay in the nearest caches.

@@ -10,8 +10,8 @@ import numpy as np
 
 from .._model.model import Model
 from .._model.rules import PerPatch
-from .._numerics import checks
-from .._numerics.messages import unknown
+from .._results import checks
+from .._results.messages import unknown
 
 POINT = "point"
 

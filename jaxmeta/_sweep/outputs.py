@@ -9,9 +9,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._numerics.messages import one_of
-from .._numerics.results import Result
-from .._numerics.status import Status, first_failure, passed_on
+from .._results.messages import one_of
+from .._results.result import Result
+from .._results.status import Status, first_failure, passed_on
 
 
 @dataclasses.dataclass(frozen=True)

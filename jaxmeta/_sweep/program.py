@@ -1,4 +1,4 @@
-"""One member's analysis, traced once, and compiled to run on a block of members."""
+"""One member's analysis, traced once."""
 
 import collections
 import inspect
@@ -10,15 +10,13 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from .._compiler.lanes import Lanes
 from .._model.model import Model
-from .._numerics import checks
-from .._numerics.lanes import Lanes
-from .._numerics.programs import digest, opened
-from .._numerics.results import watching_results
+from .._results import checks
+from .._results.result import watching_results
+from .._tracing.programs import digest, opened
 from .members import Members
 from .outputs import Outputs
 
@@ -106,56 +104,6 @@ class Program:
         for dim, values, uneven in zip(dims, labels, varies, strict=True):
             if not uneven:
                 self.outputs.labels[dim] = np.asarray(values)
-
-    def block_function(
-        self, width: int, groups: int, on_cpu: bool
-    ) -> tuple[Callable[..., Any], list[Any]]:
-        """A function of (constants, columns, count), and the shapes of its columns.
-
-        It runs the first `count` of `groups` groups of `width` members. The count is not part of
-        the shape, so blocks can grow and shrink without compiling again.
-        """
-        jaxpr, variables = self.jaxpr, self.outputs.variables
-
-        def group(constants: Any, columns: list[Any]) -> list[Any]:
-            inputs = [jnp.moveaxis(c, 0, -1) for c in columns]
-            varies, widen = (True,) * len(inputs), (True,) * len(jaxpr.outvars)
-            values = Lanes(width, on_cpu).run(jaxpr, inputs, varies, widen, constants)
-            return [jnp.moveaxis(v, -1, 0) for v in values[: len(variables)]]
-
-        def sweep_block(constants: Any, columns: list[Any], count: Any) -> list[Any]:
-            if groups == 1:
-                return [v[None] for v in group(constants, [c[0] for c in columns])]
-
-            def fill(i: Any, held: list[Any]) -> list[Any]:
-                found = group(
-                    constants, [lax.dynamic_index_in_dim(c, i, 0, False) for c in columns]
-                )
-                return [
-                    lax.dynamic_update_index_in_dim(h, v, i, 0)
-                    for h, v in zip(held, found, strict=True)
-                ]
-
-            empty = [jnp.zeros((groups, width, *v.shape), v.dtype) for v in variables]
-            return lax.fori_loop(0, count, fill, empty)
-
-        return sweep_block, [
-            jax.ShapeDtypeStruct((groups, width, *i.shape), i.dtype) for i in self.inputs
-        ]
-
-    def compiled(self, width: int, groups: int, device: Any) -> Any:
-        """`block_function`, compiled for one device."""
-
-        def build() -> Any:
-            function, columns = self.block_function(width, groups, device.platform == "cpu")
-            here = jax.device_put(np.int32(0), device).sharding
-            shapes = jax.tree.map(
-                lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=here),
-                (self.constants, columns, np.int32(0)),
-            )
-            return jax.jit(function).lower(*shapes).compile()
-
-        return remembered((self.digest, len(self.outputs.variables), width, groups, device), build)
 
 
 def remembered(key: tuple[Any, ...], build: Callable[[], Any]) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import xarray as xr
 
-from .._numerics.messages import one_of
+from .._results.messages import one_of
 
 
 def attractor_shares(dataset: xr.Dataset, starts: str | Sequence[str]) -> xr.DataArray:

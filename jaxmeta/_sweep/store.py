@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._numerics.messages import warn
+from .._results.messages import warn
 from . import identity
 from .blocks import Held
 from .chunks import Chunks, chunk_shape

@@ -9,9 +9,9 @@ import numpy as np
 import xarray as xr
 from tqdm import tqdm
 
+from .._machine import free_memory
 from .._model.model import Model
-from .._numerics import checks
-from .._numerics.machine import free_memory
+from .._results import checks
 from .blocks import Deliver, Held, Runner
 from .cluster import run_on_cluster
 from .dataset import check_names, count_statuses, labelled, report_failures

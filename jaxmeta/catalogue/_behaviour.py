@@ -3,7 +3,7 @@
 from typing import Any
 
 from .. import Behaviour, Space, chain
-from .._numerics.messages import one_of
+from .._results.messages import one_of
 
 
 def _with(defaults: dict[str, float], params: dict[str, Any]) -> dict[str, Any]:

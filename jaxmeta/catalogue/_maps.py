@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from .. import Emigration, Map, Model, Space, ring
-from .._numerics import checks
+from .._results import checks
 
 
 @dataclasses.dataclass(frozen=True)

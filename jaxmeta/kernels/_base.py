@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics import checks
-from .._numerics.messages import one_of
+from .._results import checks
+from .._results.messages import one_of
 
 
 def log_surface(r: Array, dim: int) -> Array:

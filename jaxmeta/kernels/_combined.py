@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.messages import one_of
-from .._numerics.modules import replaced
+from .._modules import replaced
+from .._results import checks
+from .._results.messages import one_of
 from ._base import Kernel, checked_dim, checked_kernel, log_surface
 from ._family import POSITIVE, Family, times_or_infinite
 from ._quadrature import Panels

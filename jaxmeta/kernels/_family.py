@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.modules import replaced
+from .._modules import replaced
+from .._results import checks
 from . import _cells, _quadrature
 from ._base import Kernel, checked_dim, log_surface
 

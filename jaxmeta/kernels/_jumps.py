@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import i0, i1
 
-from .._numerics import checks
 from .._numerics.special import bessel_j
+from .._results import checks
 from ._base import displaced
 from ._family import POSITIVE, Family
 

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from .._numerics.messages import unknown
+from .._results.messages import unknown
 from ._distances import Gamma, Lognormal, Wald, Weibull
 from ._jumps import BiasedJump, FixedJump
 from ._levy import Levy

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.modes import jumps_in_a_row, matrices_for, without_edges
-from .._numerics import checks
-from .._numerics.eigen import eigenvalues
-from .._numerics.results import Result, aside, reported, variable
-from .._numerics.status import Status, first_failure
-from .._space.continuum import Diffusion
+from ..._model.model import Model
+from ..._numerics.eigen import eigenvalues
+from ..._results import checks
+from ..._results.result import Result, aside, reported, variable
+from ..._results.status import Status, first_failure
+from ..._space.continuum import Diffusion
+from ..._system.modes import jumps_in_a_row, matrices_for, without_edges
 
 
 class DiffusionCoefficients(Result):

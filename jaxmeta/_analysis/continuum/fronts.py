@@ -6,14 +6,14 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.messages import one_of
-from .._numerics.results import Result, aside, blanked, reported, variable
-from .._numerics.status import Status, first_failure, passed_on
-from .._space.continuum import Continuum
-from .._space.regular import Complete, Grid
-from .simulate import Simulation
-from .summaries import checked_after
+from ..._results import checks
+from ..._results.messages import one_of
+from ..._results.result import Result, aside, blanked, reported, variable
+from ..._results.status import Status, first_failure, passed_on
+from ..._space.continuum import Continuum
+from ..._space.regular import Complete, Grid
+from ..orbits.simulate import Simulation
+from ..orbits.summaries import checked_after
 
 
 class Front(Result):

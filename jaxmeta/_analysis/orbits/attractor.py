@@ -7,15 +7,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.states import in_every_patch, start_of, without_padding
-from .._numerics import checks
-from .._numerics.integrate import Integrator, integrator
-from .._numerics.results import Result, aside, blanked, reported, variable
-from .._numerics.status import Status, first_failure, passed_on
+from ..._model.model import Model
+from ..._model.states import in_every_patch, start_of, without_padding
+from ..._results import checks
+from ..._results.result import Result, aside, blanked, reported, variable
+from ..._results.status import Status, first_failure, passed_on
+from ..._system.integrate import Integrator, integrator
+from ..._system.orbit import stride_of
 from .exponents import marks_of
 from .lyapunov import largest_exponents
-from .orbit import stride_of
 from .returns import find_return
 
 

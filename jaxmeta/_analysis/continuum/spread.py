@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.infection import AgeOfInfection
-from .._model.model import Model
-from .._model.modes import flat_only, matrices_for, without_edges
-from .._model.states import in_every_patch, start_of
-from .._model.system import rate_status
-from .._numerics import checks
-from .._numerics.eigen import entry_at, first_largest
-from .._numerics.linear import identity_like, product
-from .._numerics.messages import warn
-from .._numerics.newton import differentiable_root
-from .._numerics.results import Result, blanked, reported, variable
-from .._numerics.status import Status, first_failure, passed_on
-from .epidemic import generations_of, growth_in_time
-from .equilibrium import find_equilibrium, require_steady
-from .spectrum import spectrum
+from ..._model.infection import AgeOfInfection
+from ..._model.model import Model
+from ..._model.states import in_every_patch, start_of
+from ..._numerics.eigen import entry_at, first_largest
+from ..._numerics.linear import identity_like, product
+from ..._numerics.newton import differentiable_root
+from ..._results import checks
+from ..._results.messages import warn
+from ..._results.result import Result, blanked, reported, variable
+from ..._results.status import Status, first_failure, passed_on
+from ..._system.epidemic import generations_of, growth_in_time
+from ..._system.equations import rate_status
+from ..._system.modes import flat_only, matrices_for, without_edges
+from ..equilibria.equilibrium import find_equilibrium, require_steady
+from ..equilibria.spectrum import spectrum
 
 _GOLDEN = (5**0.5 - 1) / 2
 

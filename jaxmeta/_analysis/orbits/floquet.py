@@ -6,22 +6,22 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.modes import ChosenModes, checked_connectivity, why_in_full
-from .._model.states import in_every_patch, start_of
-from .._model.system import rate_status
-from .._numerics import checks
-from .._numerics.eigen import complex_type, eigenvalues, in_descending_order
-from .._numerics.integrate import Integrator, integrator
-from .._numerics.linear import identity_like, positions, product
-from .._numerics.results import Result, aside, blanked, note, reported, variable
-from .._numerics.status import Status, first_failure, passed_on
+from ..._model.model import Model
+from ..._model.states import in_every_patch, start_of
+from ..._numerics.eigen import complex_type, eigenvalues, in_descending_order
+from ..._numerics.linear import identity_like, positions, product
+from ..._results import checks
+from ..._results.result import Result, aside, blanked, note, reported, variable
+from ..._results.status import Status, first_failure, passed_on
+from ..._system.equations import rate_status
+from ..._system.integrate import Integrator, integrator
+from ..._system.modes import ChosenModes, checked_connectivity, why_in_full
+from ..._system.orbit import generations, stride_of
+from ..._system.tangents import field_for
+from ..equilibria.spectrum import Spectrum, log_modulus, require_dense
+from ..equilibria.verdicts import Verdict, judge
 from .cycles import Search, find_cycle, mode_monodromy, monodromy
-from .orbit import generations, stride_of
 from .returns import speed_scale
-from .spectrum import Spectrum, log_modulus, require_dense
-from .tangents import field_for
-from .verdicts import Verdict, judge
 
 TOLERANCES = (1e-11, 1e-15)
 

@@ -6,15 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
-from .._model.model import Model
-from .._model.states import in_every_patch, start_of, without_padding
-from .._numerics import checks
-from .._numerics.eigen import in_descending_order
-from .._numerics.integrate import Integrator, integrator
-from .._numerics.modules import replaced
-from .._numerics.results import Result, aside, blanked, reported, variable
+from ..._model.model import Model
+from ..._model.states import in_every_patch, start_of, without_padding
+from ..._modules import replaced
+from ..._numerics.eigen import in_descending_order
+from ..._results import checks
+from ..._results.result import Result, aside, blanked, reported, variable
+from ..._system.integrate import Integrator, integrator
+from ..._system.tangents import generic_vectors, in_full, stretch
 from .exponents import TOLERANCES, marks_of, rates_of, run_status
-from .tangents import generic_vectors, in_full, stretch
 
 
 class Lyapunov(Result):

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.modes import advance_flat, why_no_modes
-from .._model.states import in_every_patch
-from .._model.system import require_memoryless, residual
-from .._numerics.newton import Residual, differentiable_root, newton, value_and_jacobian
-from .._numerics.status import Status, first_failure
+from ..._model.model import Model
+from ..._model.states import in_every_patch
+from ..._numerics.newton import Residual, differentiable_root, newton, value_and_jacobian
+from ..._results.status import Status, first_failure
+from ..._system.equations import require_memoryless, residual
+from ..._system.modes import advance_flat, why_no_modes
 
 
 def flat_residual(model: Model, x: Array) -> Array:

@@ -6,9 +6,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.eigen import entry_at, first_largest
-from .._numerics.results import blanked
-from .._numerics.status import first_failure
+from ..._numerics.eigen import entry_at, first_largest
+from ..._results.result import blanked
+from ..._results.status import first_failure
 from .spectrum import Spectrum
 
 

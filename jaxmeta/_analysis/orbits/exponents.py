@@ -6,15 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.states import in_every_patch
-from .._model.system import rate_status
-from .._numerics import checks
-from .._numerics.integrate import Integrator
-from .._numerics.status import Status, first_failure, passed_on
-from .diffusion import is_ill_posed
-from .orbit import generations
-from .tangents import Stretched
+from ..._model.model import Model
+from ..._model.states import in_every_patch
+from ..._results import checks
+from ..._results.status import Status, first_failure, passed_on
+from ..._system.equations import rate_status
+from ..._system.integrate import Integrator
+from ..._system.orbit import generations
+from ..._system.tangents import Stretched
+from ..continuum.diffusion import is_ill_posed
 
 TOLERANCES = (1e-7, 1e-11)
 _BATCHES = 16

@@ -15,13 +15,13 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from .._model.model import Model
-from .._model.modes import advance_flat, mode_matrices
-from .._model.system import advance
 from .._numerics.fusion import apart
-from .._numerics.integrate import Integrator, integrate
 from .._numerics.linear import positions, product
-from .._numerics.status import Status, first_failure
+from .._results.status import Status, first_failure
 from .._space.base import made_ready
+from .equations import advance
+from .integrate import Integrator, integrate
+from .modes import advance_flat, mode_matrices
 
 # (t, state, vectors, args) -> the state's rate or next value, and the Jacobian times each vector.
 Linearised = Callable[[Any, Any, Array, Any], tuple[Any, Array]]

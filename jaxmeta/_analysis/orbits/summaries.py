@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics import checks
-from .._numerics.results import Result, aside, blanked, reported, variable
+from ..._results import checks
+from ..._results.result import Result, aside, blanked, reported, variable
 from .simulate import Simulation
 
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.status import Status, first_failure
-from .infection import AgeOfInfection
-from .model import Model
-from .movement import FAST
-from .patch import Sent, advance_patch, before_moving
-from .rules import Parameters, PerPatch, state_type
+from .._model.infection import AgeOfInfection
+from .._model.model import Model
+from .._model.movement import FAST
+from .._model.patch import Sent, advance_patch, before_moving
+from .._model.rules import Parameters, PerPatch, state_type
+from .._results.status import Status, first_failure
 
 
 def over_patches(model: Model, function: Callable[..., Any], x: Array, *more: Any) -> Any:

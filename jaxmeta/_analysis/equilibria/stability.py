@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.modes import ChosenModes, checked_connectivity, mode_matrices, why_in_full
-from .._model.states import guess_of, in_every_patch
-from .._model.system import rate_status
-from .._numerics.eigen import eigenvector, entry_at, first_largest
-from .._numerics.modules import replaced
-from .._numerics.results import Result, aside, blanked, note, reported, variable
-from .._numerics.status import Status, first_failure, passed_on
-from .._space.base import Space
+from ..._model.model import Model
+from ..._model.states import guess_of, in_every_patch
+from ..._modules import replaced
+from ..._numerics.eigen import eigenvector, entry_at, first_largest
+from ..._results.result import Result, aside, blanked, note, reported, variable
+from ..._results.status import Status, first_failure, passed_on
+from ..._space.base import Space
+from ..._system.equations import rate_status
+from ..._system.modes import ChosenModes, checked_connectivity, mode_matrices, why_in_full
 from .equilibrium import find_equilibrium, require_steady
 from .spectrum import Spectrum, full_jacobian, require_dense, spectrum
 from .verdicts import Verdict, judge

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.model import Model
-from .._numerics.eigen import entry_at, first_largest
-from .._numerics.integrate import Integrator
-from .._numerics.status import Status, first_failure, passed_on
-from .orbit import follow
-from .tangents import field_for
+from ..._model.model import Model
+from ..._numerics.eigen import entry_at, first_largest
+from ..._results.status import Status, first_failure, passed_on
+from ..._system.integrate import Integrator
+from ..._system.orbit import follow
+from ..._system.tangents import field_for
 
 _SAMPLES = 32
 

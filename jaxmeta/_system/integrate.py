@@ -11,14 +11,14 @@ import numpy as np
 import optimistix as optx
 from jax import Array
 
-from . import checks
-from .forward import march
-from .fusion import apart
-from .messages import one_of
-from .results import in_sweep
-from .solvers import Controller, Explicit
-from .status import Status, first_failure
-from .stepping import Accuracy
+from .._numerics.forward import march
+from .._numerics.fusion import apart
+from .._numerics.solvers import Controller, Explicit
+from .._numerics.stepping import Accuracy
+from .._results import checks
+from .._results.messages import one_of
+from .._results.result import in_sweep
+from .._results.status import Status, first_failure
 
 Field = Callable[[Any, Array, Any], Array]
 Path = tuple[Array, Array, Array]

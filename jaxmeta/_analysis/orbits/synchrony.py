@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._model.model import Model
-from .._model.modes import ChosenModes, checked_connectivity, flat_only, require_modes
-from .._model.states import start_of
-from .._numerics import checks
-from .._numerics.integrate import Integrator, integrator
-from .._numerics.modules import replaced
-from .._numerics.results import Result, aside, blanked, reported, variable
-from .._space.base import Space
+from ..._model.model import Model
+from ..._model.states import start_of
+from ..._modules import replaced
+from ..._results import checks
+from ..._results.result import Result, aside, blanked, reported, variable
+from ..._space.base import Space
+from ..._system.integrate import Integrator, integrator
+from ..._system.modes import ChosenModes, checked_connectivity, flat_only, require_modes
+from ..._system.tangents import by_modes, generic_vectors, parted, stretch
 from .exponents import TOLERANCES, marks_of, rates_of, run_status
-from .tangents import by_modes, generic_vectors, parted, stretch
 
 
 class Synchrony(Result):

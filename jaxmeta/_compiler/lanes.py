@@ -14,8 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn, Literal
 
-from .fusion import as_call, is_apart
-from .programs import CALLS, costly_divisions, needed_equations, opened, scan_layout
+from .._numerics.fusion import as_call, is_apart
+from .._tracing.programs import CALLS, costly_divisions, needed_equations, opened, scan_layout
 
 _ELEMENTWISE = frozenset(
     """abs add add_any and atan2 clamp complex div eq ge gt le lt max min mul ne nextafter or pow

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.modes import flat_only, matrices_for, without_edges
-from .._model.states import guess_of, in_every_patch
-from .._model.system import rate_status
-from .._numerics import checks
-from .._numerics.eigen import entry_at
-from .._numerics.modules import replaced
-from .._numerics.results import Result, aside, blanked, reported, variable
-from .._numerics.status import Status, first_failure, passed_on
-from .equilibrium import find_equilibrium, require_steady
-from .spectrum import Spectrum, spectrum
-from .verdicts import Verdict, judge
+from ..._model.model import Model
+from ..._model.states import guess_of, in_every_patch
+from ..._modules import replaced
+from ..._numerics.eigen import entry_at
+from ..._results import checks
+from ..._results.result import Result, aside, blanked, reported, variable
+from ..._results.status import Status, first_failure, passed_on
+from ..._system.equations import rate_status
+from ..._system.modes import flat_only, matrices_for, without_edges
+from ..equilibria.equilibrium import find_equilibrium, require_steady
+from ..equilibria.spectrum import Spectrum, spectrum
+from ..equilibria.verdicts import Verdict, judge
 
 _MOST_BANDS = 8
 

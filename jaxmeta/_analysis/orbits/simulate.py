@@ -8,19 +8,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._model.infection import AgeOfInfection
-from .._model.model import Model
-from .._model.states import in_every_patch, start_of, without_padding
-from .._model.system import advance, rate_status
-from .._numerics import checks
-from .._numerics.integrate import Integrator, integrator
-from .._numerics.modules import replaced
-from .._numerics.results import Result, aside, note, reported, variable
-from .._numerics.status import Status, first_failure, passed_on
-from .._space.base import Space
-from .diffusion import is_ill_posed
-from .epidemic import follow_epidemic, steps_for
-from .orbit import follow, runs_of
+from ..._model.infection import AgeOfInfection
+from ..._model.model import Model
+from ..._model.states import in_every_patch, start_of, without_padding
+from ..._modules import replaced
+from ..._results import checks
+from ..._results.result import Result, aside, note, reported, variable
+from ..._results.status import Status, first_failure, passed_on
+from ..._space.base import Space
+from ..._system.epidemic import follow_epidemic, steps_for
+from ..._system.equations import advance, rate_status
+from ..._system.integrate import Integrator, integrator
+from ..._system.orbit import follow, runs_of
+from ..continuum.diffusion import is_ill_posed
 
 
 class Simulation(Result):

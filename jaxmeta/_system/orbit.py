@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._model.model import Model
-from .._numerics import checks
-from .._numerics.integrate import Field, Integrator, Path, integrate
-from .._numerics.status import Status, first_failure
+from .._results import checks
+from .._results.status import Status, first_failure
 from .._space.base import made_ready
+from .integrate import Field, Integrator, Path, integrate
 
 
 def generations(name: str, value: Any, least: int = 0) -> int:

@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics import checks
+from .._model.model import Model
+from .._model.patch import Sent, advance_patch
+from .._model.rules import Parameters
+from .._model.states import without_padding
 from .._numerics.newton import value_and_jacobian
-from .._numerics.programs import needed_equations
+from .._results import checks
 from .._space.continuum import Continuum
-from .model import Model
-from .patch import Sent, advance_patch
-from .rules import Parameters
-from .states import without_padding
-from .system import require_memoryless
+from .._tracing.programs import needed_equations
+from .equations import require_memoryless
 
 
 def why_no_modes(model: Model) -> str:

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.system import advance
-from .._numerics.eigen import eigenvalues, in_descending_order
+from ..._model.model import Model
+from ..._numerics.eigen import eigenvalues, in_descending_order
+from ..._system.equations import advance
 
 # The dense Jacobian of this many states takes 0.5 GB and some minutes.
 _MOST_STATES = 8000

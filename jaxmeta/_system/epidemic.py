@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._analysis.equilibria.spectrum import require_dense, spectrum
 from .._model.infection import AgeOfInfection
 from .._model.local import Map
 from .._model.model import Model
-from .._model.modes import mode_matrices, why_no_modes
 from .._model.rules import Parameters, Rule, state_type
-from .._model.system import advance, over_patches, rate_status
-from .._numerics import checks
-from .._numerics.integrate import Path
-from .._numerics.modules import replaced
+from .._modules import replaced
 from .._numerics.special import gamma_tails
-from .._numerics.status import Status, first_failure, passed_on
+from .._results import checks
+from .._results.status import Status, first_failure, passed_on
 from .._space.base import made_ready
-from .spectrum import require_dense, spectrum
+from .equations import advance, over_patches, rate_status
+from .integrate import Path
+from .modes import mode_matrices, why_no_modes
 
 # The spores of older cohorts are summed for this many steps at once, as one matrix product.
 _BLOCK = 16

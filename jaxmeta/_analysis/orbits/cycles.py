@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._model.model import Model
-from .._model.modes import ChosenModes
-from .._numerics.integrate import Integrator
-from .._numerics.linear import identity_like, product, solve
-from .._numerics.status import Status, first_failure, passed_on
-from .orbit import follow
+from ..._model.model import Model
+from ..._numerics.linear import identity_like, product, solve
+from ..._results.status import Status, first_failure, passed_on
+from ..._system.integrate import Integrator
+from ..._system.modes import ChosenModes
+from ..._system.orbit import follow
+from ..._system.tangents import by_modes, field_for, in_full, joined, parted, stretch
 from .returns import find_return, return_status, speed_scale
-from .tangents import by_modes, field_for, in_full, joined, parted, stretch
 
 _ROUNDS_OF_FLOW, _ROUNDS_OF_STRIDES = 14, 300
 _NEWTON_STEPS = 25

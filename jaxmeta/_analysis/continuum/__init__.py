@@ -1,0 +1,1 @@
+"""How do waves grow and fronts spread on a line or plane?"""

@@ -1,0 +1,1 @@
+"""Is there a steady state, and what becomes of a small departure from it?"""

@@ -1,0 +1,1 @@
+"""What do the densities do over time?"""

@@ -1,0 +1,1 @@
+"""What every result shares: statuses, verdicts, labels, warnings and checks on arguments."""

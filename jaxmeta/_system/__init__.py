@@ -1,0 +1,1 @@
+"""What analyses know of a model."""

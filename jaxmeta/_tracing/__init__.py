@@ -1,0 +1,1 @@
+"""Records of traced JAX programs (jaxprs), and questions about them. No ecology."""
