@@ -1,10 +1,12 @@
 """Changed copies of frozen modules."""
 
 import copy
-from typing import Any
+from typing import TypeVar
+
+Module = TypeVar("Module")
 
 
-def replaced(module: Any, **fields: Any) -> Any:
+def replaced(module: Module, **fields: object) -> Module:
     """A copy of a module with some fields changed, static ones too, without its checks."""
     changed = copy.copy(module)
     for name, value in fields.items():

@@ -46,6 +46,18 @@ def test_the_lognormal_in_closed_form_and_in_any_unit():
     )
 
 
+def test_a_fit_as_a_dataset():
+    fit, logs, n = jm.fit_distances(SAMPLE, "lognormal"), np.log(SAMPLE), len(SAMPLE)
+    found = fit.to_xarray()
+    assert found.estimate.sel(parameter="shape") == pytest.approx(logs.std())
+    assert found.standard_error.sel(parameter="shape") ** 2 == pytest.approx(logs.var() / (2 * n))
+    np.testing.assert_allclose(np.diag(found.covariance), found.standard_error**2)
+    assert found.median_distance == pytest.approx(np.exp(logs.mean()))
+    words = dict(zip(found.status.flag_values, found.status.flag_meanings.split(), strict=True))
+    assert words[int(found.status)] == fit.status_name == "success"
+    assert (found.rows, found.family, found.aic) == ("parameter", "lognormal", fit.aic)
+
+
 def test_intervals_cover():
     hits = []
     for seed in range(200):

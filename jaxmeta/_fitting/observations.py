@@ -1,15 +1,16 @@
 """How what is observed scatters about its mean."""
 
 import math
-from typing import Any
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import gammaln
 
 from .._results import checks
 from .._results.messages import one_of
+from .likelihood import ByObservation
+from .parameters import Values
 
 # Each kind's own parameter, if it has one.
 KINDS = {
@@ -18,9 +19,12 @@ KINDS = {
     "normal": "observation_sd",
     "lognormal": "observation_sd",
 }
+COUNT_KINDS = ("poisson", "negative_binomial")
 
 
-def check_observed(name: str, kind: str, observed: np.ndarray, kinds: Any = KINDS) -> None:
+def check_observed(
+    name: str, kind: str, observed: np.ndarray, kinds: Iterable[str] = KINDS
+) -> None:
     """Refuse values that this kind of observation cannot take. NaN is a gap."""
     one_of("observation", kind, kinds)
     if kind == "lognormal" and (wrong := observed <= 0).any():
@@ -28,10 +32,7 @@ def check_observed(name: str, kind: str, observed: np.ndarray, kinds: Any = KIND
             f"{name} holds {checks.first(observed, wrong)}, but lognormal observations are above 0; "
             'use "negative_binomial" or "normal".'
         )
-    if (
-        kind in ("poisson", "negative_binomial")
-        and (wrong := (observed < 0) | (observed % 1 > 0)).any()
-    ):
+    if kind in COUNT_KINDS and (wrong := (observed < 0) | (observed % 1 > 0)).any():
         raise ValueError(
             f"{name} holds {checks.first(observed, wrong)}, but {kind} observations are whole counts. "
             "Give the counts themselves, with effort= for what they were divided by."
@@ -41,25 +42,28 @@ def check_observed(name: str, kind: str, observed: np.ndarray, kinds: Any = KIND
 def first_spread(kind: str, observed: np.ndarray) -> dict[str, float]:
     """A start for the kind's own parameter."""
     name = KINDS[kind]
-    return (
-        {} if name is None else {name: float(np.nanstd(observed) or 1) if kind == "normal" else 1.0}
-    )
+    if name is None:
+        return {}
+    return {name: float(np.nanstd(observed) or 1) if kind == "normal" else 1.0}
 
 
-def log_chance(kind: str, y: Array, mean: Array, values: dict[str, Array]) -> Array:
+def log_chance(kind: str, y: ByObservation, mean: ByObservation, values: Values) -> ByObservation:
     """The log of the chance, or density, of `y`. For the lognormal, `mean` is the median."""
     if kind == "normal":
         sd = values["observation_sd"]
         return -(((y - mean) / sd) ** 2) / 2 - jnp.log(sd * math.sqrt(2 * math.pi))
-    # The floor keeps a prediction of 0 from ending the climb.
+    # With this floor, a prediction of 0 has a finite log and two finite derivatives.
     mean = jnp.maximum(mean, jnp.finfo(mean.dtype).tiny ** 0.3)
     if kind == "lognormal":
         return log_chance("normal", jnp.log(y), jnp.log(mean), values) - jnp.log(y)
-    shared = y * jnp.log(mean) - gammaln(y + 1)
+    poisson_part = y * jnp.log(mean) - gammaln(y + 1)
     if kind == "poisson":
-        return shared - mean
+        return poisson_part - mean
     size = values["observation_size"]
-    # Stirling's series keeps the difference exact as the size grows towards the Poisson.
+    # log(Gamma(y + size) / (Gamma(size) size^y)) tends to 0 in the Poisson limit of a large size.
+    # There the direct difference cancels, and Stirling's series takes over.
     direct = gammaln(y + size) - gammaln(size) - y * jnp.log(size)
     series = (y + size - 0.5) * jnp.log1p(y / size) - y - y / (12 * size * (y + size))
-    return shared + jnp.where(size < 1e3, direct, series) - (y + size) * jnp.log1p(mean / size)
+    return (
+        poisson_part + jnp.where(size < 1e3, direct, series) - (y + size) * jnp.log1p(mean / size)
+    )

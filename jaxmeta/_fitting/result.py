@@ -3,35 +3,37 @@
 import dataclasses
 import functools
 import math
-import os
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
-import jax
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri, stdtrit
+from jaxtyping import Float
 
+from .._model.model import Model
 from .._results import checks
 from .._results.messages import one_of, warn
 from .._results.status import Status
+from .._types import FilePath
 from ..kernels._base import Kernel
-from .climbing import Summit
-from .problem import Problem, Setup
-from .uncertainty import covariance_of, profile_side, refits
+from . import intervals
+from .bootstrap import refits
+from .censuses import Censuses
+from .fit_file import kernel_entries, write_entries
+from .intervals import DISTANCES, distances_of
+from .likelihood import Arguments, Setup
+from .optimiser import Optimum
 
-_DISTANCES = ("mean_distance", "median_distance", "tail_distance")
+if TYPE_CHECKING:
+    import xarray as xr
 
-
-@jax.jit
-def distances_of(kernel: Kernel) -> Any:
-    """The mean, the median and the 99th percentile."""
-    return kernel.mean_distance(), *kernel.quantile(np.array([0.5, 0.99]))
-
-
-@jax.jit
-def _distances_at(problem: Problem, rows: dict[str, Any]) -> Any:
-    return jax.lax.map(lambda row: distances_of(problem.kernel_at(row)), rows, batch_size=16)
+_CRITERIA = ("log_likelihood", "aic", "aicc", "bic")
+# For each kind of fit, the arguments that hold its observations.
+_OBSERVED = {
+    "distances": ("distances", "upper", "weights"),
+    "counts": ("counts",),
+    "model": ("census",),
+}
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -56,22 +58,27 @@ class Fit:
     family: str
     params: dict[str, float]
     standard_errors: dict[str, float]
-    covariance: np.ndarray
+    covariance: Float[np.ndarray, "parameter parameter"]
     kernel: Kernel | None
     log_likelihood: float
     observations: float
     on_boundary: tuple[str, ...]
     unidentified: tuple[str, ...]
     notes: tuple[str, ...]
-    _summit: Summit
+    _optimum: Optimum
     _kind: str
-    _recipe: dict[str, Any]
+    _arguments: Arguments
     # None if the fit was loaded without the user's own functions.
     _setup: Setup | None
 
     @property
+    def status_name(self) -> str:
+        """The status as a word: "success" or "not_converged"."""
+        return Status(self.status).name.lower()
+
+    @property
     def converged(self) -> bool:
-        """Whether the climb reached a maximum."""
+        """Whether a maximum was reached."""
         return self.status == Status.SUCCESS
 
     @property
@@ -83,11 +90,8 @@ class Fit:
     def aicc(self) -> float:
         """The same, corrected for a small sample."""
         k = len(self.params)
-        return (
-            self.aic + 2 * k * (k + 1) / (self.observations - k - 1)
-            if self.observations > k + 1
-            else math.inf
-        )
+        spare = self.observations - k - 1
+        return self.aic + 2 * k * (k + 1) / spare if spare > 0 else math.inf
 
     @property
     def bic(self) -> float:
@@ -114,14 +118,14 @@ class Fit:
         return self._distances[2]
 
     @property
-    def model(self) -> Any:
+    def model(self) -> Model:
         """For `fit_model`, the model with the fitted parameters."""
-        problem: Any = self._ready().problem
-        if self._kind != "model":
+        likelihood = self._required_setup().likelihood
+        if not isinstance(likelihood, Censuses):
             raise AttributeError("only a fit of fit_model has a model; put its kernel in a space.")
-        return problem.model_at(self.params)
+        return likelihood.model_at(self.params)
 
-    def _ready(self) -> Setup:
+    def _required_setup(self) -> Setup:
         if self._setup is None:
             raise ValueError(
                 "this fit was saved without your functions; pass model= or kernel= to load_fit."
@@ -133,12 +137,12 @@ class Fit:
 
         The table suits `sweep(points=...)`. Refits that fail are left out, with a warning.
         """
-        setup, count = self._ready(), checks.whole("count", count)
-        found = refits(setup, self._summit, count, checks.whole("seed", seed, 0))
+        setup, count = self._required_setup(), checks.whole("count", count)
+        found = refits(setup, self._optimum, count, checks.whole("seed", seed, 0))
         if failed := (~found.converged).sum():
             warn(f"{failed} of {count} bootstrap refits did not converge, and are left out.")
         kept = np.flatnonzero(found.converged)
-        table = pd.DataFrame(setup.problem.values(found.u[kept].T, np), kept)
+        table = pd.DataFrame(setup.likelihood.values(found.u[kept].T), kept)
         table.attrs["log_likelihood"] = tuple((-found.cost[kept]).tolist())
         return table
 
@@ -151,45 +155,69 @@ class Fit:
         the kernel's distances); or "normal" (from the curvature, in log or logit coordinates).
         """
         one_of("method", method, ("profile", "bootstrap", "normal"))
-        setup, tail = (
-            self._ready(),
-            (1 - float(checks.number("level", level, 0, 0.9999, above=True))) / 2,
-        )
-        estimates, score, summit = dict(self.params), -ndtri(tail), self._summit
+        setup, estimates = self._required_setup(), dict(self.params)
+        tail = (1 - float(checks.number("level", level, 0, 0.9999, above=True))) / 2
         if method == "bootstrap":
-            draws, n = self.bootstrap(count, seed=seed), self.observations
-            # Resamples of a small sample vary too little; Student's t makes up for some of that.
-            spare = max(n - len(estimates), 1)
-            score = -stdtrit(spare, tail) * math.sqrt(n / spare)
             if self.kernel is not None:
-                rows = {name: column.to_numpy() for name, column in draws.items()}
-                found = _distances_at(setup.problem, rows)
-                draws = draws.assign(**dict(zip(_DISTANCES, map(np.asarray, found), strict=True)))
-                estimates |= dict(zip(_DISTANCES, self._distances, strict=True))
-            ends = np.array(
-                [_percentiles(draws[name].to_numpy(), v, score) for name, v in estimates.items()]
-            )
+                estimates |= dict(zip(DISTANCES, self._distances, strict=True))
+            draws = self.bootstrap(count, seed=seed)
+            ends = intervals.from_bootstrap(setup, draws, estimates, tail)
+        elif method == "profile":
+            ends = intervals.from_profiles(setup, self._optimum, tail)
         else:
-            if method == "profile":
-                us = [
-                    [profile_side(setup, summit, i, s, score**2).end for s in (-1, 1)]
-                    for i in range(len(estimates))
-                ]
-            else:
-                us = summit.u[:, None] + np.outer(
-                    np.diag(covariance_of(summit.hessian)) ** 0.5, [-score, score]
-                )
-            with np.errstate(over="ignore"):
-                ends = np.array(list(setup.problem.values(np.array(us), np).values()))
+            ends = intervals.from_curvature(setup, self._optimum, tail)
         return pd.DataFrame(
             {"estimate": estimates.values(), "low": ends[:, 0], "high": ends[:, 1]}, list(estimates)
         )
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its data as JSON, for `load_fit`."""
-        from .saving import save_fit
+    def to_xarray(self) -> "xr.Dataset":
+        """The estimates, errors and covariance by parameter, with the fit's single numbers."""
+        import xarray as xr  # slow to import, and a fit seldom needs it
 
-        save_fit(self, path)
+        names = list(self.params)
+        by_parameter = {
+            "estimate": list(self.params.values()),
+            "standard_error": list(self.standard_errors.values()),
+            "on_boundary": [name in self.on_boundary for name in names],
+            "unidentified": [name in self.unidentified for name in names],
+        }
+        dataset = xr.Dataset(
+            {name: ("parameter", values) for name, values in by_parameter.items()},
+            {"parameter": names, "other_parameter": names},
+            {"family": self.family, "rows": "parameter"},
+        )
+        dataset["covariance"] = ("parameter", "other_parameter"), self.covariance.copy()
+        for name in (*_CRITERIA, "observations", *(() if self.kernel is None else DISTANCES)):
+            dataset[name] = getattr(self, name)
+        flags = {
+            "flag_values": [code.value for code in Status],
+            "flag_meanings": " ".join(code.name.lower() for code in Status),
+        }
+        dataset["status"] = (), np.int32(self.status), flags
+        return dataset.assign_attrs({"notes": " ".join(self.notes)} if self.notes else {})
+
+    def save(self, path: FilePath) -> None:
+        """Write the fit and its data as JSON, for `load_fit`."""
+        entries = {
+            "kind": self._kind,
+            "status": int(self.status),
+            "family": self.family,
+            "params": self.params,
+            "standard_errors": self.standard_errors,
+            "covariance": self.covariance,
+            "log_likelihood": self.log_likelihood,
+            "aic": self.aic,
+            "observations": self.observations,
+            "on_boundary": self.on_boundary,
+            "unidentified": self.unidentified,
+            "notes": self.notes,
+            "order": list(self.params),
+            "kernel": None if self.kernel is None else kernel_entries(self.kernel),
+            "coordinates": self._optimum.u,
+            "hessian": self._optimum.hessian,
+            "data": self._arguments,
+        }
+        write_entries(path, entries)
 
     def __repr__(self) -> str:
         lines = [
@@ -207,32 +235,17 @@ class Fit:
         return "\n".join([*lines, *(f"  Note: {note}" for note in self.notes)])
 
 
-def _percentiles(draws: np.ndarray, estimate: float, score: float) -> np.ndarray:
-    """Efron's bias-corrected interval."""
-    below = ((draws < estimate).sum() + (draws == estimate).sum() / 2 + 0.5) / (len(draws) + 1)
-    shares = ndtr(2 * ndtri(below) + np.array([-score, score]))
-    return np.quantile(draws, shares, method="inverted_cdf") if len(draws) else np.full(2, np.nan)
-
-
 def compare_fits(fits: Iterable[Fit]) -> pd.DataFrame:
     """A row for each fit to the same data, best AIC first. One that did not converge has no weight."""
     fits = list(fits)
     if not fits or not all(isinstance(fit, Fit) for fit in fits):
         raise TypeError(f"fits must be a list of results of the fit functions, got {fits!r}.")
     for fit in fits:
-        keys = {
-            "distances": ("distances", "upper", "weights"),
-            "counts": ("counts",),
-            "model": ("census",),
-        }[fit._kind]
-        same = (fit._kind, fit.observations) == (fits[0]._kind, fits[0].observations)
-        if not same or not all(
-            np.array_equal(fit._recipe[k], fits[0]._recipe[k], True) for k in keys
-        ):
+        if not _of_same_data(fit, fits[0]):
             raise ValueError(
                 f"fits: {fit.family} and {fits[0].family} are of different data, so AIC cannot rank them."
             )
-    names = ("log_likelihood", "aic", "aicc", "bic", *_DISTANCES, "converged")
+    names = (*_CRITERIA, *DISTANCES, "converged")
     table = pd.DataFrame(
         [
             {"parameters": len(f.params)}
@@ -242,7 +255,15 @@ def compare_fits(fits: Iterable[Fit]) -> pd.DataFrame:
         ],
         pd.Index([fit.family for fit in fits], name="family"),
     )
-    apart = table.aic.where(table.converged) - table.aic[table.converged].min()
-    table.insert(5, "delta_aic", apart)
-    table.insert(6, "weight", np.exp(-apart / 2) / np.exp(-apart / 2).sum())
+    delta = table.aic.where(table.converged) - table.aic[table.converged].min()
+    table.insert(5, "delta_aic", delta)
+    # Akaike weights (Burnham and Anderson 2002).
+    table.insert(6, "weight", np.exp(-delta / 2) / np.exp(-delta / 2).sum())
     return table.sort_values("delta_aic", kind="stable")
+
+
+def _of_same_data(one: Fit, other: Fit) -> bool:
+    return (one._kind, one.observations) == (other._kind, other.observations) and all(
+        np.array_equal(one._arguments[name], other._arguments[name], equal_nan=True)
+        for name in _OBSERVED[one._kind]
+    )

@@ -23,7 +23,7 @@ def _listed(fits: Any) -> list[Fit]:
 
 def _empirical(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     """Distances, and the share of the data up to each. Turnbull's iteration shares out the ranges."""
-    low, high, weights = (fit._recipe[name] for name in ("distances", "upper", "weights"))
+    low, high, weights = (fit._arguments[name] for name in ("distances", "upper", "weights"))
     low, high, weights = (v[weights > 0] for v in (low, high, weights))
     ends = np.unique(high)
     last = np.searchsorted(ends, high) + 1
@@ -40,7 +40,7 @@ def _empirical(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
 
 def _curve(fit: Fit, values: Any, r: np.ndarray, tail: bool) -> Any:
     """What the data should show at these distances."""
-    problem: Any = fit._ready().problem
+    problem: Any = fit._required_setup().likelihood
     kernel = problem.kernel_at(values)
     if fit._kind == "counts":
         return (
@@ -50,14 +50,14 @@ def _curve(fit: Fit, values: Any, r: np.ndarray, tail: bool) -> Any:
         )
     if problem.limit is None:
         return kernel.survival(r) if tail else kernel.distance_density(r)
-    limits = np.quantile(np.asarray(fit._recipe["limit"]), np.linspace(0, 1, 21))[:, None]
+    limits = np.quantile(np.asarray(fit._arguments["limit"]), np.linspace(0, 1, 21))[:, None]
     found = kernel.cdf(limits) - kernel.cdf(r)[None] if tail else kernel.distance_density(r)[None]
     return (found * (r[None] < limits) / kernel.cdf(limits)).mean(0)
 
 
 def _against_distance(fits: Any, tail: bool, band: bool, ax: Axes | None) -> Axes:
     listed, ax = _listed(fits), axes(ax)
-    first, data = listed[0], listed[0]._recipe
+    first, data = listed[0], listed[0]._arguments
     if first._kind == "model" or data["distances"].shape[1:] > (1,):
         return _against_expected(listed, tail, ax)
     if first._kind == "counts":
@@ -112,7 +112,7 @@ def _against_distance(fits: Any, tail: bool, band: bool, ax: Axes | None) -> Axe
 
 
 def _means(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    problem: Any = fit._ready().problem
+    problem: Any = fit._required_setup().likelihood
     return np.asarray(problem.expected(fit.params)), np.asarray(problem.observed)
 
 
@@ -146,11 +146,11 @@ def fit_quantiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if fit._kind == "distances":
         y, below = _empirical(fit)
         exact = np.isin(
-            y, fit._recipe["distances"][fit._recipe["distances"] == fit._recipe["upper"]]
+            y, fit._arguments["distances"][fit._arguments["distances"] == fit._arguments["upper"]]
         )
         below = below - exact * np.diff(below, prepend=0) / 2
-        kernel: Any = fit._ready().problem.kernel_at(fit.params)
-        seen = 1 if fit._recipe["limit"] is None else kernel.cdf(fit._recipe["limit"]).mean()
+        kernel: Any = fit._required_setup().likelihood.kernel_at(fit.params)
+        seen = 1 if fit._arguments["limit"] is None else kernel.cdf(fit._arguments["limit"]).mean()
         x = np.asarray(kernel.quantile(np.clip(np.where(below < 1 - 1e-9, below, 1) * seen, 0, 1)))
         ax.set(
             xlabel=f"{plain(fit.family)} quantile", ylabel="distance", xscale="log", yscale="log"
@@ -168,8 +168,8 @@ def fit_quantiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
 def _residuals(fit: Fit) -> np.ndarray:
     (mean, y), kind, values = (
         _means(fit),
-        fit._recipe["observation"],
-        fit._recipe.get("fixed", {}) | fit.params,
+        fit._arguments["observation"],
+        fit._arguments.get("fixed", {}) | fit.params,
     )
     if kind in ("normal", "lognormal"):
         return (y - mean if kind == "normal" else np.log(y / mean)) / values["observation_sd"]
