@@ -1,126 +1,135 @@
 """Run ranges of members, block by block, on every core or accelerator."""
 
-import collections
-import concurrent.futures
-import contextlib
+import queue
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Protocol
 
-import jax
 import numpy as np
+from jaxtyping import Int
 
-from . import xla
-from .layout import Layout, choose_layout
+from .devices import XlaExecutor
 from .program import Program
+from .schedule import Capacity, Lengths, Waiting, timed_lengths
 
-# Long enough to hide the cost of a call, short enough for progress, balance and Ctrl-C.
+# Long enough to hide the cost of a call, short enough for progress and balance.
 _BLOCK_SECONDS = 0.05
+_ACCELERATOR_SECONDS = 1.0
+# How long Ctrl-C or an error waits for the blocks that are under way.
+_GRACE_SECONDS = 1.0
 
-# Takes a finished block's members and their variables; it is called by one thread at a time.
-Deliver = Callable[[range, list[np.ndarray]], Any]
+# Takes finished members and their variables; it is called by one thread at a time.
+Deliver = Callable[[range, list[np.ndarray]], None]
 
 
-class Waiting:
-    """The members that are still to be handed out."""
+class Executor(Protocol):
+    """A back end, set up for one sweep. It computes blocks, and leaves their order to `Runner`.
 
-    def __init__(self, spans: Iterable[range]) -> None:
-        self.spans = collections.deque(spans)
-        self.count = sum(map(len, self.spans))
+    Several threads call it at once. `device` counts from 0 to `capacity.devices - 1`.
+    """
 
-    def take(self, most: int) -> range:
-        """The next neighbours; none when all are out."""
-        if not self.spans:
-            return range(0)
-        span = self.spans.popleft()
-        self.spans.extendleft([span[most:]] * (len(span) > most))
-        self.count -= len(span[:most])
-        return span[:most]
+    @property
+    def capacity(self) -> Capacity:
+        """The blocks that it can run."""
+
+    def prepare(self, length: int, device: int) -> None:
+        """Compile whatever a block of this length still needs. This is not timed."""
+
+    def run(self, numbers: Int[np.ndarray, " member"], device: int) -> list[np.ndarray]:
+        """Each variable of these members, with the members along its first axis."""
+
+    def stop(self) -> None:
+        """Make the calls of `run` that are under way raise soon, if that can be done."""
+
+
+# Sets up a back end for (a program, how many members it will run, threads a device or None for all).
+Backend = Callable[[Program, int, int | None], Executor]
 
 
 class Runner:
-    """Hands out blocks of members to threads; JAX releases the GIL while each runs."""
+    """Hands out blocks of members to threads; a back end releases the GIL while each runs."""
 
-    def __init__(self, program: Program, threads: int | None = None) -> None:
-        self.program, devices = program, jax.local_devices()
-        self.layout = choose_layout(program, program.members.count, devices, threads)
-        self.devices = devices * self.layout.threads_a_device or devices[:1]
-        self.constants = {device: jax.device_put(program.constants, device) for device in devices}
-        self._functions: dict[tuple[Layout, Any], Any] = {}
-        # Compiled now, so that it does not count as progress. A lack of memory shows again in `run`.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            for device in self.constants:
-                self._functions[self.layout, device] = xla.compiled(
-                    program, *self.layout[:2], device
-                )
+    def __init__(
+        self, program: Program, backend: Backend = XlaExecutor, threads: int | None = None
+    ) -> None:
+        self._program, self._backend, self._threads = program, backend, threads
+        self._executor: Executor | None = None
 
-    def run(self, spans: Iterable[range], deliver: Deliver) -> None:
-        """Compute these members, in no fixed order."""
-        waiting, lock = Waiting(spans), threading.Lock()
+    def prepared(self, members: int) -> Executor:
+        """The back end, set up at the first call for about this many members."""
+        if self._executor is None:
+            self._executor = self._backend(self._program, members, self._threads)
+        return self._executor
 
-        def claim(groups: int) -> range:
+    def run(self, spans: Iterable[range], deliver: Deliver, lengths: Lengths | None = None) -> None:
+        """Compute these members, in no fixed order. Blocks are sized by time, or by `lengths`."""
+        waiting = Waiting(spans)
+        executor = self.prepared(waiting.count)
+        capacity = executor.capacity
+        devices = list(range(capacity.devices)) * capacity.threads_a_device
+        seconds = _ACCELERATOR_SECONDS if capacity.recompiles else _BLOCK_SECONDS
+        lengths = lengths or timed_lengths(capacity, seconds, waiting.count, len(devices))
+        lock, stopping, abandoned = threading.Lock(), threading.Event(), threading.Event()
+        outcomes = queue.SimpleQueue[BaseException | None]()
+
+        def claim() -> tuple[list[range], int]:
             with lock:
-                width = self.layout.width
-                fair = waiting.count // ((2 * len(self.devices) - 1) * width)
-                return waiting.take(width * max(1, min(groups, fair)))
+                length = lengths.choose(waiting.count) if waiting.count else 0
+                return waiting.take(length), length
 
-        def work(device: Any) -> None:
-            groups = 1
-            while numbers := claim(groups):
-                began = time.perf_counter()
-                values = self._within_memory(numbers, device)
-                pace = len(numbers) / self.layout.width / max(time.perf_counter() - began, 1e-6)
-                groups = max(1, min(self.layout.groups, 8 * groups, int(pace * _BLOCK_SECONDS)))
-                with lock:
-                    deliver(numbers, values)
-
-        with concurrent.futures.ThreadPoolExecutor(len(self.devices)) as pool:
+        def work(device: int) -> None:
             try:
-                tasks = [pool.submit(work, device) for device in self.devices]
-                for task in concurrent.futures.as_completed(tasks):
-                    task.result()
-            finally:
-                with lock:
-                    waiting.spans.clear()
+                while not stopping.is_set():
+                    taken, length = claim()
+                    if not taken:
+                        break
+                    numbers = np.concatenate([np.arange(s.start, s.stop) for s in taken])
+                    executor.prepare(length, device)
+                    began = time.perf_counter()
+                    values = self._block(numbers, length, device)
+                    took = time.perf_counter() - began
+                    with lock:
+                        lengths.record(length, took)
+                        if not abandoned.is_set():
+                            _deliver_spans(taken, values, deliver)
+                outcomes.put(None)
+            except BaseException as error:
+                outcomes.put(error)
 
-    def _within_memory(self, numbers: range, device: Any) -> list[np.ndarray]:
-        """A block; in halves from now on, if the device runs out of memory."""
-        layout = self.layout
-        most = layout.width * layout.groups
-        if len(numbers) > most:
-            parts = [
-                self._within_memory(numbers[i : i + most], device)
-                for i in range(0, len(numbers), most)
-            ]
-            return [np.concatenate(values) for values in zip(*parts, strict=True)]
+        # Daemons, so that a block that cannot be stopped holds up neither Ctrl-C nor the exit.
+        threads = [threading.Thread(target=work, args=[d], daemon=True) for d in devices]
         try:
-            return self._block(numbers, device, layout)
-        except jax.errors.JaxRuntimeError as error:
-            if "RESOURCE_EXHAUSTED" not in str(error) and "out of memory" not in str(error).lower():
-                raise
-            if most == 1:
-                raise MemoryError(
-                    f"one member does not fit in the memory of {device}. Use fewer patches or output "
-                    "times, or a float32 model."
-                ) from error
-        self.layout = min(self.layout, layout._replace(width=max(1, layout.width // 2), groups=1))
-        return self._within_memory(numbers, device)
+            for thread in threads:
+                thread.start()
+            for _ in threads:
+                if (error := outcomes.get()) is not None:
+                    raise error
+        except BaseException:
+            stopping.set()
+            executor.stop()
+            deadline = time.monotonic() + _GRACE_SECONDS
+            for thread in filter(threading.Thread.is_alive, threads):
+                thread.join(max(0, deadline - time.monotonic()))
+            raise
+        finally:
+            with lock:
+                abandoned.set()
 
-    def _block(self, numbers: range, device: Any, layout: Layout) -> list[np.ndarray]:
-        width, most, _ = layout
-        if (layout, device) not in self._functions:
-            self._functions[layout, device] = xla.compiled(self.program, width, most, device)
-        count = -(-len(numbers) // width)
-        # Spare lanes repeat the last member, so they cost no more steps than it does.
-        padded = np.minimum(
-            np.arange(numbers.start, numbers.start + count * width), numbers.stop - 1
-        )
-        columns = [np.zeros((most, width, *i.shape), i.dtype) for i in self.program.inputs]
-        for column, values in zip(columns, self.program.members.take(padded), strict=True):
-            column[:count] = values.reshape(column[:count].shape)
-        found = self._functions[layout, device](self.constants[device], columns, np.int32(count))
-        return [np.asarray(v).reshape(most * width, *v.shape[2:])[: len(numbers)] for v in found]
+    def _block(
+        self, numbers: Int[np.ndarray, " member"], length: int, device: int
+    ) -> list[np.ndarray]:
+        # Spare places repeat the last member, so they cost no more steps than it does.
+        padded = np.append(numbers, np.full(length - len(numbers), numbers[-1]))
+        return self.prepared(length).run(padded, device)
+
+
+def _deliver_spans(spans: Iterable[range], values: list[np.ndarray], deliver: Deliver) -> None:
+    """Hand over arrays that hold several spans, one after another, and then any padding."""
+    start = 0
+    for span in spans:
+        deliver(span, [v[start : start + len(span)] for v in values])
+        start += len(span)
 
 
 class Held:

@@ -1,78 +1,134 @@
 """The same blocks on dask.distributed. Results come back, so workers need no shared disk."""
 
+import contextlib
 import threading
 import time
 import uuid
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from .blocks import Deliver, Held, Runner, Waiting
+from .blocks import Backend, Deliver, Runner
+from .devices import XlaExecutor
 from .identity import computation
 from .program import Program
+from .schedule import Capacity, FixedLength, Lengths, Waiting, power_of_two, timed_lengths
+
+if TYPE_CHECKING:
+    from distributed import Client, Future
 
 _TASK_SECONDS = 1.0
 _TASK_BYTES = 2**24
 
-# On a worker: the latest sweep, traced once, and a lock that some programs need.
-_runners: dict[str, tuple[Runner, threading.Lock]] = {}
-_preparing = threading.Lock()
+# On a worker: the latest sweeps, each traced once.
+_runners: dict[str, Runner] = {}
+_preparing, _taking_turns = threading.Lock(), threading.Lock()
 
 
-def _run_span(
-    pickled: bytes, token: str, expected: str, span: range
-) -> tuple[list[np.ndarray], float]:
+class _Task(NamedTuple):
+    sweep: str
+    # The hash that the worker's own trace must have.
+    computation: str
+    # About how many members each thread of the cluster will run in all.
+    share: int
+    spans: list[range]
+    # With any padding.
+    length: int
+
+
+class _Finished(NamedTuple):
+    blocks: list[tuple[range, list[np.ndarray]]]
+    # Without compilation, or waiting for a turn.
+    seconds: float
+    capacity: Capacity
+
+
+def _runner(pickled: bytes, task: _Task) -> Runner:
     import cloudpickle
 
     with _preparing:
-        if token not in _runners:
-            program = Program(*cloudpickle.loads(pickled))
-            if computation(program) != expected:
+        if task.sweep not in _runners:
+            arguments, backend = cloudpickle.loads(pickled)
+            program = Program(*arguments)
+            if computation(program) != task.computation:
                 raise ValueError(
                     "client: a worker would compute something else than this process. Give it the same "
                     "versions of jaxmeta and JAX, the same modules and the same JAX settings."
                 )
             if len(_runners) >= 4:
                 del _runners[next(iter(_runners))]
-            _runners[token] = Runner(program, threads=1), threading.Lock()
-        runner, alone = _runners[token]
-    held = Held(runner.program, span)
-    with threading.Lock() if runner.layout.threads_a_device else alone:
+            _runners[task.sweep] = Runner(program, backend, threads=1)
+        _runners[task.sweep].prepared(task.share)
+        return _runners[task.sweep]
+
+
+def _run_task(pickled: bytes, task: _Task) -> _Finished:
+    runner = _runner(pickled, task)
+    executor = runner.prepared(task.share)
+    capacity = executor.capacity
+    blocks: list[tuple[range, list[np.ndarray]]] = []
+    if not task.spans:
+        return _Finished(blocks, 0.0, capacity)
+    length = min(capacity.most, max(capacity.width, power_of_two(task.length / capacity.devices)))
+    with _taking_turns if capacity.exclusive else contextlib.nullcontext():
+        for device in range(capacity.devices):
+            executor.prepare(length, device)
         began = time.perf_counter()
-        runner.run([span], held.add)
-    return held.arrays, time.perf_counter() - began
+        runner.run(task.spans, lambda *block: blocks.append(block), FixedLength(length, capacity))
+        return _Finished(blocks, time.perf_counter() - began, capacity)
 
 
-def run_on_cluster(client: Any, program: Program, spans: Iterable[range], deliver: Deliver) -> None:
-    """Keep a few tasks a thread in flight, each about a second long. Dask redoes those of a lost worker."""
+def _task_lengths(worker: Capacity, program: Program, members: int, threads: int) -> Lengths:
+    """A task fills a worker's lanes however slow its members are, since that takes no longer."""
+    width = worker.width * power_of_two(worker.devices)
+    most = max(width, power_of_two(_TASK_BYTES / program.member_bytes))
+    tasks = Capacity(width, most, recompiles=worker.recompiles)
+    return timed_lengths(tasks, _TASK_SECONDS, members, 2 * threads)
+
+
+def run_on_cluster(
+    client: "Client",
+    program: Program,
+    spans: Iterable[range],
+    deliver: Deliver,
+    backend: Backend = XlaExecutor,
+) -> None:
+    """Keep two tasks a thread in flight, each about a second long. Dask redoes those of a lost worker."""
     import cloudpickle
     from distributed import as_completed
 
-    token, expected, waiting = uuid.uuid4().hex, computation(program), Waiting(spans)
+    waiting, threads = Waiting(spans), max(1, sum(client.nthreads().values()))
+    members, counted = waiting.count, time.monotonic()
+    empty = _Task(uuid.uuid4().hex, computation(program), members // threads, [], 0)
     # Unlike scattered data, a task's result comes back after its worker dies.
     source = client.submit(
-        bytes, cloudpickle.dumps(program.arguments), key=f"jaxmeta-sweep-{token}"
+        bytes, cloudpickle.dumps((program.arguments, backend)), key=f"jaxmeta-sweep-{empty.sweep}"
     )
-    running: dict[Any, range] = {}
-    finished, size, threads, counted = as_completed(loop=client.loop), 1, 1, 0.0
+    running: dict[Future, _Task] = {}
+    finished, lengths = as_completed(loop=client.loop), None
+
+    def submit(task: _Task) -> None:
+        future = client.submit(_run_task, source, task, pure=False)
+        running[future] = task
+        finished.add(future)
+
     try:
-        while waiting.count or running:
+        # Empty tasks set the workers compiling, and the first to end tells how wide a task must be.
+        for _ in range(threads):
+            submit(empty)
+        while waiting.count or any(task.spans for task in running.values()):
+            future = next(finished)
+            task, (blocks, seconds, capacity) = running.pop(future), future.result()
+            for block in blocks:
+                deliver(*block)
+            lengths = lengths or _task_lengths(capacity, program, members, threads)
+            if task.spans:
+                lengths.record(task.length, seconds)
             if time.monotonic() > counted + 2:
                 threads, counted = max(1, sum(client.nthreads().values())), time.monotonic()
             while waiting.count and len(running) < 2 * threads:
-                span = waiting.take(
-                    max(1, min(size, max(size // 8, waiting.count // (2 * threads))))
-                )
-                task = client.submit(_run_span, source, token, expected, span, pure=False)
-                running[task] = span
-                finished.add(task)
-            task = next(finished)
-            (values, seconds), span = task.result(), running.pop(task)
-            deliver(span, values)
-            aimed = int(len(span) * _TASK_SECONDS / max(seconds, 1e-4))
-            size = max(1, min(max(aimed, size // 2), _TASK_BYTES // program.member_bytes))
-            # Whole groups of a power of two leave no lane idle.
-            size = 2 ** (size.bit_length() - 1)
+                length = lengths.choose(waiting.count)
+                submit(empty._replace(spans=waiting.take(length), length=length))
     finally:
         client.cancel([*running, source])

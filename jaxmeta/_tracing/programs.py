@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 # Primitives that only call another program, and the parameter that holds it.
 CALLS = {
@@ -29,6 +29,11 @@ def opened(program: Any) -> tuple[Jaxpr, Sequence[Any]]:
     if isinstance(program, ClosedJaxpr):
         return program.jaxpr, program.consts
     return program, ()
+
+
+def shape_of(variable: Var | Literal) -> tuple[int, ...]:
+    """Empty for what is not an array, such as a token."""
+    return getattr(variable.aval, "shape", ())
 
 
 def _programs_in(value: Any) -> list[Any]:
