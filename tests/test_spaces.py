@@ -3,9 +3,12 @@ import networkx
 import numpy as np
 import pytest
 import scipy.sparse
+from hypothesis import given
+from hypothesis import strategies as st
 from support import chain_matrix, ring_matrix, spectra_differ
 
 import jaxmeta as jm
+from jaxmeta._numerics.balancing import balanced, symmetrising_scales
 
 
 def grid(a, b):
@@ -49,6 +52,68 @@ def test_jump_and_modes_are_those_of_the_matrix(name):
     assert values[0].real == pytest.approx(values.real.max(), abs=1e-14)
     np.testing.assert_allclose(shapes @ q, (values[:, None] + 1) * shapes, atol=1e-12)
     assert np.linalg.matrix_rank(shapes) == len(q)
+
+
+PATCHES = 240
+
+
+def river(n, down, up):
+    """The matrix, and its eigenvalues in closed form."""
+    values = 2 * np.sqrt(down * up) * np.cos(np.pi * np.arange(1, n + 1) / (n + 1))
+    return down * np.eye(n, k=1) + up * np.eye(n, k=-1), values
+
+
+def branching_river(n, seed):
+    """Each patch drains into one of the three before it, with its own chances down and up."""
+    rng, q = np.random.default_rng(seed), np.zeros((n, n))
+    for patch in range(1, n):
+        below = max(patch - rng.integers(1, 4), 0)
+        q[patch, below], q[below, patch] = rng.uniform(0.5, 0.85), 10 ** rng.uniform(-4, -1.4)
+    return q
+
+
+def renumbered(matrix, seed=0):
+    order = np.random.default_rng(seed).permutation(len(matrix))
+    return matrix[np.ix_(order, order)], order
+
+
+@given(st.integers(0, 10**6))
+def test_balancing_makes_any_tree_symmetric(seed):
+    q = renumbered(branching_river(PATCHES, seed), seed)[0]
+    np.testing.assert_allclose(balanced(q), np.sqrt(q * q.T), rtol=1e-9)
+
+
+@pytest.mark.parametrize("up", [0.05, 1e-8, 0])
+@pytest.mark.parametrize(
+    ("local", "moving"),
+    [
+        ([[0.1, -2], [0.3, -0.2]], [0, 1]),
+        ([[0.1, -2e9], [3e-10, -0.2]], [1e-7, 1e-6]),
+        ([[0.1, -2], [0, -0.2]], [1, 2]),
+        ([[-1, 0, 2], [1, -0.5, 0], [0, 0.7, -0.1]], [0, 1, 0]),
+    ],
+    ids=["only predators move", "odd units", "reducible", "a life cycle"],
+)
+def test_balancing_serves_several_species_on_a_river(local, moving, up):
+    q, modes = river(PATCHES // len(local), 0.9, up)
+    full = renumbered(np.kron(local, np.eye(len(q))) + np.kron(np.diag(moving), q))[0]
+    wanted = [np.linalg.eigvals(local + mode * np.diag(moving)) for mode in modes]
+    assert spectra_differ(np.linalg.eigvals(balanced(full)), wanted) < 1e-12
+
+
+def test_balancing_a_one_way_loop_and_its_derivative():
+    loop = river(PATCHES, 0.9, 0)[0]
+    loop[-1, 0] = 1e-200
+    radius = 0.9 * (1e-200 / 0.9) ** (1 / PATCHES)
+    np.testing.assert_allclose(abs(np.linalg.eigvals(balanced(loop))), radius, rtol=1e-10)
+    scales = jax.vmap(symmetrising_scales)(np.array([river(5, 0.9, up)[0] for up in (0.1, 0.9)]))
+    np.testing.assert_allclose(np.diff(scales), [[-np.log(3)] * 4, [0] * 4], atol=1e-12)
+
+    def leading(up):
+        matrix = 0.9 * np.eye(PATCHES, k=1) + up * np.eye(PATCHES, k=-1)
+        return jax.numpy.linalg.eigvals(balanced(matrix)).real.max()
+
+    assert jax.jit(jax.grad(leading))(0.1) == pytest.approx(river(PATCHES, 0.9, 0.1)[1][0] / 0.2)
 
 
 def test_a_large_sparse_network_stays_sparse():
