@@ -57,7 +57,7 @@ def measure():
 
         baselines = [
             Baseline("SciPy loop", loop(False), 20),
-            Baseline("SciPy loop, hand-derived gradient", loop(True), 20),
+            Baseline("SciPy loop, hand-derived gradient", loop(True), 25),
         ]
         yield from race(
             "Fit, 1000 refits",

@@ -71,6 +71,11 @@ def largest_difference(ours, theirs):
     return float(np.max(abs(ours - theirs)))
 
 
+def median_difference(ours, theirs):
+    """Chaotic members differ by their sampling error, since rounding parts their orbits."""
+    return float(np.median(abs(ours - theirs)))
+
+
 def race(workload, ours, baselines, allowed, difference=largest_difference):
     """Take turns, so that a noisy minute hits every side, and keep each side's best time."""
     first, answer = timed(ours)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numba
 import numpy as np
-from harness import Baseline, race
+from harness import Baseline, median_difference, race
 
 import jaxmeta as jm
 
@@ -72,15 +72,10 @@ def with_numba(r1s, betas):
     return found
 
 
-def median_difference(ours, theirs):
-    """Chaotic members differ by their sampling error, since rounding parts their orbits."""
-    return float(np.median(abs(ours - theirs)))
-
-
 def measure():
     r1s, betas = (v.ravel() for v in np.meshgrid(*OVER.values(), indexing="ij"))
     baselines = [
         Baseline("plain vmap", lambda: with_plain_vmap(r1s, betas), repeats=2),
-        Baseline("Numba", lambda: with_numba(r1s, betas), 2.5),
+        Baseline("Numba", lambda: with_numba(r1s, betas), 6),
     ]
     yield from race("Lyapunov, ring of 5 x 4096", with_jaxmeta, baselines, 0.02, median_difference)

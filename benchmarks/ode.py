@@ -18,6 +18,9 @@ import jaxmeta as jm
 
 H, MU, THETA, END, RTOL, ATOL = 0.5, 0.8, 0.5, 200.0, 1e-6, 1e-9
 SIZES = {2: 8192, 16: 2048, 512: 128}
+AGAINST_C = {2: 1.5, 16: 1.0, 512: 0.8}
+# Each source file, and how many members share its vector lanes.
+C_BUILDS = [("ring_peer.c", 1), ("ring_peer.c", 8), ("ring_fused.c", 8)]
 
 
 def growth(x, p):
@@ -155,10 +158,10 @@ def with_numba(y0, ks, ds):
     return found
 
 
-def in_c(y0, ks, ds, lanes, folder):
-    library = Path(folder) / f"ring-{y0.shape[1]}-{lanes}.so"
+def in_c(y0, ks, ds, file, lanes, folder):
+    library = Path(folder) / f"{file}-{y0.shape[1]}-{lanes}.so"
     flags = "-O3 -march=native -ffast-math -fopenmp -fPIC -c".split()
-    source, code = Path(__file__).with_name("ring_peer.c"), library.with_suffix(".o")
+    source, code = Path(__file__).with_name(file), library.with_suffix(".o")
     subprocess.run(
         ["cc", *flags, f"-DN={y0.shape[1]}", f"-DW={lanes}", source, "-o", code], check=True
     )
@@ -196,8 +199,12 @@ def measure():
         ]
         with tempfile.TemporaryDirectory() as folder:
             if shutil.which("cc"):
-                builds = [in_c(y0, ks, ds, lanes, folder) for lanes in (1, 8)]
-                baselines.append(Baseline("C", min(builds, key=best_time), 0.5))
+                builds = [in_c(y0, ks, ds, *build, folder) for build in C_BUILDS]
+                seconds = {build: best_time(build) for build in builds}
+                baselines += [
+                    Baseline("C, plain loops", min(builds[:2], key=seconds.get)),
+                    Baseline("C, best build", min(builds, key=seconds.get), AGAINST_C[patches]),
+                ]
             yield from race(
                 f"ODE, ring of {patches} x {members}",
                 lambda: with_jaxmeta(patches, members),

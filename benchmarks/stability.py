@@ -89,13 +89,13 @@ def measure():
             1,
         ),
         Baseline(
-            "LAPACK on blocks", lambda: with_lapack(*pool_jacobians(handling, rate)), 20, repeats=3
+            "LAPACK on blocks", lambda: with_lapack(*pool_jacobians(handling, rate)), 60, repeats=3
         ),
     ]
     yield from race("Stability, pool x 65536", lambda: leading_growth(POOL, over), baselines, 1e-9)
     for k in (4, 6, 8):
         model, over, jacobians = community(k)
-        baseline = Baseline("LAPACK on blocks", lambda: with_lapack(*jacobians()), 3, repeats=3)
+        baseline = Baseline("LAPACK on blocks", lambda: with_lapack(*jacobians()), 8, repeats=3)
         yield from race(
             f"Stability, {k} species x 4096", lambda: leading_growth(model, over), [baseline], 1e-9
         )
