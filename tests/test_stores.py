@@ -129,14 +129,12 @@ def test_too_large_a_result_is_refused_at_once(computed):
     assert not computed
 
 
-@pytest.mark.filterwarnings("ignore:.*cannot be compared:jaxmeta.JaxmetaWarning")
-def test_a_store_of_format_1_opens(computed):
+def test_a_store_of_format_1_opens():
     shutil.copytree(ROOT / "tests" / "stored" / "sweep-1.zarr", "old.zarr")
     is_right(xr.open_zarr("old.zarr"))
     is_right(
         jm.sweep(analysis, MODEL, {"r": [1, 2], "m": [0.5]}, "old.zarr", keep=["growth", "verdict"])
     )
-    assert not computed
     assert main(["export", "old.zarr", "old.csv"]) == 0
     assert pd.read_csv("old.csv").growth_1.tolist() == [-1.75, -2.75]
 

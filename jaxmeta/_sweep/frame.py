@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .._results.status import Status
+from .._writing import replacing
 
 # What a member that has not run reads as, by kind of number, as Zarr writes it.
 _BLANKS = {"i": int(Status.NOT_RUN), "u": 0, "b": False, "f": "NaN", "c": ["NaN", "NaN"], "U": ""}
@@ -30,6 +31,23 @@ def write_frame(path: Path, dataset: xr.Dataset, chunk: list[int]) -> None:
     index = {"kind": "inline", "must_understand": False, "metadata": arrays}
     group = {"zarr_format": 3, "node_type": "group", "attributes": dataset.attrs}
     (path / "zarr.json").write_text(json.dumps(group | {"consolidated_metadata": index}))
+
+
+def update_frame(path: Path, dataset: xr.Dataset, attributes: dict[str, str]) -> None:
+    """Add attributes to a group, and the names of any codes that are newer than it is."""
+    group = json.loads((path / "zarr.json").read_bytes())
+    group["attributes"] |= attributes
+    for name, array in group["consolidated_metadata"]["metadata"].items():
+        if name in dataset.data_vars and "flag_values" in dataset[name].attrs:
+            array["attributes"] |= dataset[name].attrs
+            write_whole(path / name / "zarr.json", json.dumps(array).encode())
+    write_whole(path / "zarr.json", json.dumps(group).encode())
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Written aside and then renamed, so that no reader finds a part of it."""
+    with replacing(path) as draft:
+        draft.write_bytes(content)
 
 
 def _described(variable: xr.Variable, chunk: list[int]) -> dict[str, Any]:
