@@ -116,6 +116,7 @@ def test_silva_giordani_figure_3():
         agrees(found.exponent, entry, "lyapunov")
         assert found.patterned
         if entry.value["period"]:
+            assert found.exponent == pytest.approx(entry.value["lyapunov"], abs=1e-9)
             assert (found.kind, found.period) == (jm.Motion.PERIODIC, entry.value["period"])
             assert abs(np.array(entry.value["cycle"]) - found.state[None]).max((1, 2)).min() < 1e-6
         else:
@@ -144,6 +145,13 @@ def test_silva_giordani_figure_6():
         for key, wanted in entry.value.items():
             if wanted is not None:
                 agrees(found[key].sel(beta=entry.params["beta"]), entry, key)
+    # Without chaos there is no sampling error, only an end effect of order 1 / duration.
+    for entry in entries[:-1]:
+        member, wanted = found.sel(beta=entry.params["beta"]), entry.value
+        assert member.lyapunov.item() == pytest.approx(wanted["lyapunov"], abs=5e-6)
+        if wanted["period"]:
+            assert member.lyapunov.item() == pytest.approx(wanted["lyapunov"], abs=1e-7)
+            assert member.x1_max.item() == pytest.approx(wanted["x1_max"], abs=1e-6)
 
 
 def test_every_kind_of_map_and_the_share_of_starts():
@@ -164,12 +172,38 @@ def two_clocks(x, p):
     return first * x.u - x.v, first * x.v + x.u, second * x.y - p.w * x.z, second * x.z + p.w * x.y
 
 
-def test_every_kind_of_flow():
-    model = jm.Model(
-        "u v y z".split(), jm.Flow(two_clocks), params={"a": 1, "b": 1, "w": 1}, signed=True
+CLOCKS = jm.Model(
+    "u v y z".split(), jm.Flow(two_clocks), params={"a": 1, "b": 1, "w": 1}, signed=True
+)
+
+
+def test_exponents_at_and_near_zero():
+    # A running clock gives 0 and -2a; one at rest gives b twice.
+    b = np.array([-1e-2, -1e-5, 1e-5])
+    found = jm.sweep(
+        lambda m, y0: jm.lyapunov(m, (1, 0, y0, 0), 200, transient=50, count=4),
+        CLOCKS.with_params(w=2**0.5),
+        points={"b": [*b, 0.25], "y0": [0, 0, 0, 0.5]},
     )
+    wanted = [sorted([0, rate, rate, -2], reverse=True) for rate in b] + [[0, 0, -0.5, -2]]
+    # Close exponents take a time of 1 / gap to part, but their sum is right from the start.
+    sums = found.exponents[:, :3].sum("exponent")
+    np.testing.assert_allclose(sums, np.sum(wanted, 1) + 2, atol=1e-6)
+    np.testing.assert_allclose(found.exponents[1:3], wanted[1:3], atol=1e-5)
+    np.testing.assert_allclose(found.exponents[3], wanted[3], atol=1e-6)
+
+
+def test_a_tiny_exponent_keeps_its_sign_and_size():
+    for rate in (-1e-6, 0, 1e-6):
+        found = jm.lyapunov(
+            LINEAR.with_params(m=np.diag([rate, -1, -2])), (0, 0, 0), 100, transient=100, count=3
+        )
+        assert found.exponents[0] == pytest.approx(rate, abs=1e-10)
+
+
+def test_every_kind_of_flow():
     points = {"a": [-1, 1, 1, 1, -0.01], "b": [-1, -1, 1, 1, -1], "w": [1, 1, 1.5, 2**0.5, 1]}
-    found = jm.sweep(lambda m: jm.attractor(m, (1, 0, 1, 0), 400), model, points=points)
+    found = jm.sweep(lambda m: jm.attractor(m, (1, 0, 1, 0), 400), CLOCKS, points=points)
     assert found.kind.values.tolist() == [1, 2, 2, 3, jm.Motion.UNSETTLED]
     np.testing.assert_allclose(found.period[1:3], [2 * np.pi, 4 * np.pi], rtol=1e-6)
     found = jm.sweep(lambda m: jm.attractor(m, (1, 1, 20), 200), LORENZ, {"rho": [10, 28, 160]})

@@ -3,8 +3,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.optimize import minimize_scalar
 
 import jaxmeta as jm
+from jaxmeta._cli.kinds import KINDS
 from jaxmeta._cli.main import main
 
 POOL = '[model]\ncatalogue = "disperser_pool"\n'
@@ -113,4 +115,62 @@ def test_cycles_and_chaos_in_studies(analysis, axes, said, tmp_path, capsys):
     )
     assert main(["run", "s.toml"]) == 0
     assert said in capsys.readouterr().out
+    assert (tmp_path / "s.png").exists()
+
+
+MODELS = """
+import jaxmeta as jm
+def built(kind, space):
+    local = kind(lambda x, p: p.r * x.n * (1 - x.n))
+    return jm.Model(["n"], local, jm.Emigration("m"), space, {"r": 3.2, "m": 0.1}, guess=[0.7])
+steps = built(jm.Map, jm.ring(2))
+flow = built(jm.Flow, jm.line(40, 64, jm.kernels.Gaussian(1.0)))
+"""
+
+
+def two_cycle_exponent(r, m):
+    return np.log(abs(4 + 2 * r - r**2)) / 2
+
+
+def pulled_speed(r, m):
+    return minimize_scalar(lambda s: (r + m * np.expm1(s**2 / 2)) / s, bounds=(0.1, 5)).fun
+
+
+# By kind: the model, further keys, a variable, and its largest value as a function of r and m.
+# The logistic map has a fixed point that flips at r = 3, and then a cycle of two.
+STUDIES = {
+    "stability": ("steps", "", "leading_growth", lambda r, m: np.log(r - 2)),
+    "simulate": (
+        "steps",
+        "duration = 300\norbits = true",
+        "densities",
+        lambda r, m: (r + 1 + np.sqrt((r - 3) * (r + 1))) / (2 * r),
+    ),
+    "floquet": ("steps", "", "leading_growth", two_cycle_exponent),
+    "lyapunov": ("steps", "duration = 3200", "exponents", two_cycle_exponent),
+    "attractor": ("steps", "duration = 3200", "exponent", two_cycle_exponent),
+    "synchrony": (
+        "steps",
+        "duration = 3200",
+        "transverse_exponent",
+        lambda r, m: two_cycle_exponent(r, m) + np.log(1 - 2 * m),
+    ),
+    "critical": ("steps", 'parameter = "r"\nlimits = [2.5, 3.5]', "value", lambda r, m: 3),
+    "dispersion": ("flow", "", "leading_growth", lambda r, m: -r),
+    "spread_speed": ("flow", "", "speed", pulled_speed),
+}
+
+
+@pytest.mark.parametrize("rates", [[0.1], [0.1, 0.2]], ids=["single", "swept"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_study_gives_its_closed_form(kind, rates, tmp_path):
+    model, keys, variable, wanted = STUDIES[kind]
+    (tmp_path / "models.py").write_text(MODELS)
+    axes = f"[axes]\nm = {rates}" if len(rates) > 1 else ""
+    (tmp_path / "s.toml").write_text(
+        f'[model]\npython = "models.py:{model}"\n[analysis]\nkind = "{kind}"\n{keys}\n{axes}'
+    )
+    assert main(["run", "s.toml"]) == 0
+    found = xr.load_dataset("s.nc")[variable].values.reshape(len(rates), -1).max(1)
+    np.testing.assert_allclose(found, [wanted(3.2, m) for m in rates], rtol=1e-7)
     assert (tmp_path / "s.png").exists()

@@ -161,10 +161,20 @@ def test_a_heteroclinic_cycle_stays_positive_without_creating_mass():
     # The time of a rare species' return is right only if atol is below its lowest density.
     found = jm.simulate(model, x0, times, atol=1e-200).densities[:, :, 0]
     assert 0 < found.min() < 1e-50
-    np.testing.assert_allclose(found, np.exp(in_logs), atol=1e-3)
+    np.testing.assert_allclose(np.log(found), in_logs, atol=1e-4)
     for rtol, atol in [(1e-3, 1e-6), (1e-6, 1e-9), (None, None)]:
         loose = jm.simulate(model, x0, times, rtol=rtol, atol=atol).densities
         assert 0 <= loose.min() < loose.max() < 1.01
+
+
+def test_a_dying_population_keeps_its_relative_accuracy():
+    times, x0 = np.linspace(0, 400, 5), np.array([1.0, 0.2, 0.0])
+    model = jm.Model(["n"], jm.Flow(lambda x, p: -x.n), jm.Emigration(0.01), jm.chain(3))
+    matrix = 0.01 * (chain_matrix(3) - np.eye(3))
+    wanted = [np.exp(-t) * x0 @ scipy.linalg.expm(matrix * t) for t in times]
+    found = jm.simulate(model, x0, times, atol=1e-200).densities[:, 0]
+    assert found[-1].max() < 1e-170
+    np.testing.assert_allclose(found, wanted, rtol=1e-6)
 
 
 def test_a_trickle_colonises_an_empty_patch():
