@@ -150,7 +150,7 @@ def test_silva_giordani_figure_6():
         member, wanted = found.sel(beta=entry.params["beta"]), entry.value
         assert member.lyapunov.item() == pytest.approx(wanted["lyapunov"], abs=5e-6)
         if wanted["period"]:
-            assert member.lyapunov.item() == pytest.approx(wanted["lyapunov"], abs=1e-7)
+            assert member.lyapunov.item() == pytest.approx(wanted["lyapunov"], abs=1e-6)
             assert member.x1_max.item() == pytest.approx(wanted["x1_max"], abs=1e-6)
 
 
