@@ -42,5 +42,5 @@ ByTime: TypeAlias = Float[Array, " time"]
 # Every density of the whole system.
 State: TypeAlias = Float[Array, "species patch"]
 # (species,) where all patches are alike, and otherwise a `State`.
-FlatOrFull: TypeAlias = Float[Array, "species *patch"]
+FlatOrFull: TypeAlias = Float[Array, "species ..."]
 ModeMatrices: TypeAlias = Inexact[Array, "species species mode"]

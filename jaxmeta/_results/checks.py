@@ -1,19 +1,20 @@
 """Checks on arguments. A traced value cannot be checked here, and passes."""
 
 import numbers
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._types import Checked, DType, Number, Numbers
 
-def traced(*values: Any) -> bool:
+
+def traced(*values: object) -> bool:
     """Whether any number in these pytrees is known only at run time."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def floats(name: str, value: Any, dtype: Any = float) -> Any:
+def floats(name: str, value: Numbers | None, dtype: DType = float) -> Checked:
     """An array of finite numbers: NumPy's if it is concrete, so that it stays so under `jit`."""
     if traced(value):
         return jnp.asarray(value, dtype)
@@ -32,13 +33,15 @@ def floats(name: str, value: Any, dtype: Any = float) -> Any:
     return array
 
 
-def first(array: np.ndarray, wrong: np.ndarray) -> str:
+def first(array: Checked, wrong: Checked) -> str:
     """The first wrong value and its position, for a message."""
     where = tuple(int(i) for i in np.argwhere(wrong)[0])
     return f"{array[where]:g}" + (f" at {list(where)}" if where else "")
 
 
-def within(name: str, value: Any, low: float, high: float = np.inf, *, above: bool = False) -> Any:
+def within(
+    name: str, value: Numbers | None, low: float, high: float = np.inf, *, above: bool = False
+) -> Checked:
     """Numbers from `low` (or strictly `above` it) to `high`."""
     array = floats(name, value)
     if not traced(array):
@@ -50,15 +53,22 @@ def within(name: str, value: Any, low: float, high: float = np.inf, *, above: bo
     return array
 
 
-def number(name: str, value: Any, low: float = -np.inf, high: float = np.inf, **rule: bool) -> Any:
+def number(
+    name: str,
+    value: Numbers | None,
+    low: float = -np.inf,
+    high: float = np.inf,
+    *,
+    above: bool = False,
+) -> Checked:
     """One number within limits."""
-    array = within(name, value, low, high, **rule)
+    array = within(name, value, low, high, above=above)
     if array.ndim:
         raise ValueError(f"{name} must be one number, got an array of shape {array.shape}.")
     return array
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: Number | None, least: int = 1) -> int:
     """A whole number that fixes a shape, and so cannot be traced."""
     if traced(value):
         raise TypeError(f"{name} sets the size of an array, so it cannot be swept or traced.")
@@ -69,7 +79,7 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(float(value))
 
 
-def sign(name: str, value: Any) -> int:
+def sign(name: str, value: int) -> int:
     """1 or -1."""
     if value not in (1, -1):
         raise ValueError(f"{name} must be 1 or -1, got {value!r}.")

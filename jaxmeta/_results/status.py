@@ -1,10 +1,6 @@
 """Why a member failed. The numbers are stored in users' files: add to them, never renumber."""
 
 import enum
-from typing import Any
-
-import jax
-import jax.numpy as jnp
 
 
 class Status(enum.IntEnum):
@@ -95,16 +91,3 @@ _ADVICE = {
         "negative number."
     ),
 }
-
-
-def first_failure(*causes: tuple[Any, Any]) -> jax.Array:
-    """The status of the first (happened, status) pair that happened; otherwise success."""
-    status = jnp.zeros((), jnp.int32)
-    for happened, code in reversed(causes):
-        status = jnp.where(happened, jnp.asarray(code, jnp.int32), status)
-    return status
-
-
-def passed_on(status: Any) -> tuple[Any, Any]:
-    """An earlier step's status, as a cause for `first_failure`."""
-    return status != 0, status
