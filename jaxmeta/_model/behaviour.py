@@ -2,77 +2,91 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._compiler.calls import compiled
 from .._results import checks
-from .._results.result import Result, aside, blanked, reported, variable
-from .._results.status import Status, first_failure
+from .._results.codes import first_failure
+from .._results.result import Labels, Result, auxiliary, blanked, reported, variable
+from .._results.status import Status
 from .._space.base import Space
+from .._types import BySpecies, Flag, Numbers, Scalar, Time
+from .densities import PerSpecies, for_each_species, product
 from .local import Flow
-from .model import Model, checked_names, first_patch
-from .movement import FAST, Emigration, as_rule, is_zero
-from .rules import Parameters, Rule, for_each_species
+from .model import Model, Spaces, Start, checked_names
+from .movement import FAST, Emigration, Rates, as_rule
+from .parameters import Parameters, PerPatch
+from .rules import Function, Rule
 from .states import as_state
 from .switching import Switching
 
+_Combine = Callable[[Switching, Rule, PerSpecies, Parameters, Time], PerSpecies]
+
 
 class _Combined(eqx.Module):
-    """A function of one patch that `make` builds from the switching and one slow rule."""
+    """A function of one patch that `combine` builds from the switching and one slow rule."""
 
-    make: Callable[..., Any] = eqx.field(static=True)
+    combine: _Combine = eqx.field(static=True)
     switching: Switching
     slow: Rule
 
-    def __call__(self, x: Any, p: Parameters, t: Any) -> Any:
-        return self.make(self.switching, self.slow, x, p, t)
+    def __call__(self, x: PerSpecies, p: Parameters, t: Time) -> PerSpecies:
+        return self.combine(self.switching, self.slow, x, p, t)
 
     def rule(self, role: str) -> Rule:
         """It depends on time only if one of its parts does."""
         return Rule(self, role, forced=self.slow.timed or self.switching.rule.timed)
 
 
-def _full_growth(switching: Switching, growth: Rule, x: Any, p: Parameters, t: Any) -> list[Any]:
-    return [
-        a + b / p.epsilon
-        for a, b in zip(growth(x, p, t=t), switching.change(x, x, p, t), strict=True)
-    ]
+def _full_growth(
+    switching: Switching, growth: Rule, x: PerSpecies, p: Parameters, t: Time
+) -> PerSpecies:
+    pairs = zip(growth(x, p, t), switching.change(x, x, p, t), strict=True)
+    return [slow + fast / p.epsilon for slow, fast in pairs]
 
 
-def _reduced_growth(switching: Switching, growth: Rule, x: Any, p: Parameters, t: Any) -> list[Any]:
-    return switching.by_species(growth(switching.densities(x, p, t), p, t=t))
+def _full_leaving(_: Switching, leaving: Rule, x: PerSpecies, p: Parameters, t: Time) -> PerSpecies:
+    return leaving(x, p, t)
+
+
+def _reduced_growth(
+    switching: Switching, growth: Rule, x: PerSpecies, p: Parameters, t: Time
+) -> PerSpecies:
+    return switching.by_species(growth(switching.densities(x, p, t), p, t))
 
 
 def _reduced_leaving(
-    switching: Switching, leaving: Rule, x: Any, p: Parameters, t: Any
-) -> list[Any]:
+    switching: Switching, leaving: Rule, x: PerSpecies, p: Parameters, t: Time
+) -> PerSpecies:
     shares = switching.shares(x, p, t)
-    rates = leaving(switching.among(shares, x), p, t=t)
-    return switching.by_species(
-        [0.0 if is_zero(m) else m * s for m, s in zip(rates, shares, strict=True)]
-    )
+    return switching.by_species(product(leaving(switching.among(shares, x), p, t), shares))
 
 
 class _ReducedEmigration(Emigration):
     """Cross-emigration, which holds only while the fast state attracts."""
 
-    def _limited(self, x: Any, p: Parameters, t: Any) -> dict[str, list[Any]]:
-        growth, pace = self.leaving.function.switching.growth(x, p, t)
-        return {**super()._limited(x, p, t), FAST: [growth / pace] * len(x)}
+    @property
+    def _kind(self) -> str:
+        return "Emigration with fast behaviour"
+
+    def _limited(self, x: PerSpecies, p: Parameters, t: Time) -> dict[str, PerSpecies]:
+        growth, fastest = self.leaving.function.switching.growth(x, p, t)  # type: ignore[attr-defined]
+        return {**super()._limited(x, p, t), FAST: [growth / fastest] * len(x)}
 
 
 class _FullGuess(eqx.Module):
     switching: Switching
-    totals: Any
+    totals: Array | Rule
+    species: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, p: Parameters) -> Any:
-        totals = self.totals.call(p, t=0.0) if isinstance(self.totals, Rule) else self.totals
-        species = [str(i) for i in range(self.switching.owners[-1] + 1)]
-        totals = [jnp.asarray(v, float) for v in for_each_species(totals, species, "guess gave")]
+    def __call__(self, p: Parameters) -> PerSpecies:
+        totals = self.totals.call((), p, 0.0) if isinstance(self.totals, Rule) else self.totals
+        totals = [
+            jnp.asarray(v, p._dtype) for v in for_each_species(totals, self.species, "guess gave")
+        ]
         return self.switching.densities(totals, p, 0.0)
 
 
@@ -86,11 +100,12 @@ class FastState(Result):
     """
 
     densities: Array = variable("state")
-    growth: Array = variable()
-    attracting: Array = variable()
-    states: tuple[str, ...] = aside(static=True)
+    growth: Scalar = variable()
+    attracting: Flag = variable()
+    states: tuple[str, ...] = auxiliary(static=True)
+    _rows = "state"
 
-    def _coordinates(self) -> dict[str, Any]:
+    def _coordinates(self) -> dict[str, Labels]:
         return {"state": self.states}
 
 
@@ -115,13 +130,13 @@ class Behaviour:
     def __init__(
         self,
         states: Mapping[str, Sequence[str] | None],
-        growth: Callable[..., Any],
-        switching: Callable[..., Any],
-        migration: Any,
-        space: Space | Mapping[str, Space] | None = None,
-        params: Mapping[str, Any] | None = None,
+        growth: Function,
+        switching: Function,
+        migration: Rates,
+        space: Spaces | None = None,
+        params: Mapping[str, Numbers | PerPatch] | None = None,
         *,
-        guess: Any = None,
+        guess: Numbers | Function | None = None,
     ) -> None:
         if not isinstance(states, Mapping) or any(isinstance(own, str) for own in states.values()):
             raise TypeError(
@@ -132,10 +147,13 @@ class Behaviour:
             raise ValueError("states gives no species two or more states; use jm.Model.")
         names = checked_names("states", [name for group in groups for name in group])
         owners = tuple(i for i, group in enumerate(groups) for _ in group)
-        fast = Switching(Rule(switching, "switching"), names, owners)
-        slow, leaving = Rule(growth, "growth"), as_rule(migration, "migration")
+        # Recorded once, so that the reduced model and every full one read the same functions.
+        p = Model(tuple(states), Flow(lambda x, p: x), None, space, params)._first_patch
+        fast = Switching(Rule(switching, "switching").recorded(names, p), names, owners)
+        slow = Rule(growth, "growth").recorded(names, p)
+        leaving = as_rule(migration, "migration").recorded(names, p)
         local = Flow(_Combined(_reduced_growth, fast, slow).rule("growth"))
-        movement = _ReducedEmigration(_Combined(_reduced_leaving, fast, leaving).rule("migration"))  # type: ignore[call-arg]
+        movement = _ReducedEmigration(_Combined(_reduced_leaving, fast, leaving).rule("migration"))
         reduced = Model(tuple(states), local, movement, space, params, guess=guess)
         vars(self).update(_reduced=reduced, _switching=fast, _growth=slow, _migration=leaving)
 
@@ -152,32 +170,34 @@ class Behaviour:
             )
         space = base.space
         if not isinstance(space, Space):
-            space = {name: base._spaces[o] for name, o in zip(fast.names, fast.owners, strict=True)}
+            space = {
+                name: base._spaces[o] for name, o in zip(fast.names, fast.owners, strict=True)
+            }
         return Model(
             fast.names,
             Flow(_Combined(_full_growth, fast, self._growth).rule("growth")),
-            Emigration(self._migration),
+            Emigration(_Combined(_full_leaving, fast, self._migration).rule("migration")),
             space,
             base.params | {"epsilon": checks.number("epsilon", epsilon, 0, above=True)},
-            guess=None if base.guess is None else _FullGuess(fast, base.guess),
+            guess=None if base.guess is None else _FullGuess(fast, base.guess, base.species),
         )
 
-    def fast_state(self, totals: Any, **params: Any) -> FastState:
+    def fast_state(self, totals: Start, **params: Numbers) -> FastState:
         """How each species' total in one patch divides among its states, at any changed parameters."""
         model = self._reduced.with_params(**params)
-        totals = as_state(model, "totals", totals)
-        if totals.ndim > 1 or model._varying:
+        checked = as_state(model, "totals", totals)
+        if checked.ndim > 1 or model._varying:
             raise ValueError(
                 "fast_state describes one patch; give one total and one parameter value each."
             )
-        return reported(_fast_state(self._switching, model, totals), "fast_state")
+        return reported(_fast_state(self._switching, model, checked), "fast_state")
 
 
-@jax.jit
-def _fast_state(fast: Switching, model: Model, totals: Array) -> FastState:
-    arguments = list(totals), first_patch(model), 0.0
-    growth, pace = fast.growth(*arguments)
-    attracting = growth < -1e3 * jnp.finfo(growth.dtype).eps * pace
+@compiled
+def _fast_state(fast: Switching, model: Model, totals: BySpecies) -> FastState:
+    arguments = list(totals), model._first_patch, 0.0
+    growth, fastest = fast.growth(*arguments)
+    attracting = growth < -1e3 * jnp.finfo(growth.dtype).eps * fastest
     status = first_failure(
         (jnp.isnan(growth), Status.NO_EQUILIBRIUM), (~attracting, Status.NOT_ATTRACTING)
     )

@@ -1,25 +1,33 @@
 """Epidemics in which an infective's output depends on how long it has been infected."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import Array
 
 from .._results import checks
-from .local import Local
-from .rules import Parameters, Rule
+from .._types import Scalar, Time
+from .local import LocalDynamics
+from .parameters import Parameters
+from .rules import Function, Rule
+
+
+class Timing(NamedTuple):
+    """When a cohort releases its spores: after the latency, over a gamma-distributed time."""
+
+    latency: Scalar
+    shape: Scalar
+    rate: Scalar
 
 
 class _Given(eqx.Module):
     value: float | str = eqx.field(static=True)
 
-    def __call__(self, p: Parameters) -> Any:
+    def __call__(self, p: Parameters) -> Scalar | float:
         return p[self.value] if isinstance(self.value, str) else self.value
 
 
-def _of_parameters(role: str, given: Any, *, above: bool) -> Rule:
+def _of_parameters(role: str, given: float | str | Function, *, above: bool) -> Rule:
     if not callable(given):
         given = _Given(
             given if isinstance(given, str) else float(checks.number(role, given, 0, above=above))
@@ -27,7 +35,7 @@ def _of_parameters(role: str, given: Any, *, above: bool) -> Rule:
     return Rule(given, role, "p")
 
 
-class AgeOfInfection(Local):
+class AgeOfInfection(LocalDynamics):
     """One density, of all who have been infected (Huang 2003, eqs. 6.1-6.5).
 
     After a latency, each infective releases one unit of spores, spread over a gamma-distributed
@@ -51,10 +59,10 @@ class AgeOfInfection(Local):
 
     def __init__(
         self,
-        infection: Callable[..., Any],
-        latency: Any,
-        shape: Any,
-        rate: Any,
+        infection: Function,
+        latency: float | str | Function,
+        shape: float | str | Function,
+        rate: float | str | Function,
         *,
         step: float = 0.25,
     ) -> None:
@@ -68,7 +76,7 @@ class AgeOfInfection(Local):
                 "shape and rate cannot depend on the time; make them functions of p alone."
             )
 
-    def _timing(self, params: Any, t: Any, dtype: Any) -> tuple[Array, ...]:
-        """The latency, shape and rate of a cohort infected at time `t`."""
+    def _timing(self, p: Parameters, t: Time) -> Timing:
+        """That of a cohort infected at time `t`."""
         rules = self.latency, self.shape, self.rate
-        return tuple(jnp.asarray(rule.call(Parameters(params), t=t), dtype) for rule in rules)
+        return Timing(*(jnp.asarray(rule.call((), p, t), p._dtype) for rule in rules))

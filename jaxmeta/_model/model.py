@@ -1,8 +1,8 @@
 """The model that users build, and its checks."""
 
 import keyword
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -15,15 +15,25 @@ from .._results import checks
 from .._results.messages import one_of, unknown
 from .._space.base import Space
 from .._space.regular import chain
+from .._types import BySpecies, DType, Number, Numbers
+from .densities import as_vector
 from .infection import AgeOfInfection
-from .local import Local, Map
-from .movement import Moving
-from .patch import advance_patch
-from .rules import Parameters, PerPatch, Rule
+from .local import LocalDynamics
+from .movement import MovementRule
+from .parameters import Parameters, PerPatch, of_first_patch
+from .patch import Patch
+from .rules import Function, Rule, rules_in, with_records
+
+# Densities as users give them: (species,), (species, patch), or a dict by species.
+Start: TypeAlias = Numbers | Mapping[str, Numbers]
+Spaces: TypeAlias = Space | Mapping[str, Space]
 
 
 class Model(eqx.Module):
     """Local dynamics, a movement rule and a space, with the parameters that they read.
+
+    The functions are read when the model is built. To use a global or a helper that has changed
+    since, build the model again.
 
     Args:
         species: The names of the state variables: species, stages or age classes.
@@ -31,18 +41,18 @@ class Model(eqx.Module):
         movement: `Emigration`, `DoubleJump` or `Movement`; None if nobody moves.
         space: A space, or a dict with one for each species. One patch by default.
         params: Numbers or arrays by name. Wrap one that differs by patch in `per_patch`.
-        guess: Where to look for the equilibrium when a call gives no guess: a density for each
-            species, or a function of `p` that returns them.
+        guess: Rough densities at the equilibrium, for calls that give no guess or start: one for
+            each species, or a function of `p` that returns them.
         signed: Whether the states may be negative, as they may if they are not densities.
         dtype: "float64", the default, or "float32".
     """
 
     species: tuple[str, ...] = eqx.field(static=True)
-    local: Local
-    movement: Moving | None
-    space: Any
-    params: dict[str, Any]
-    guess: Any
+    local: LocalDynamics
+    movement: MovementRule | None
+    space: Space | dict[str, Space]
+    params: dict[str, Array | PerPatch]
+    guess: Array | Rule | None
     signed: bool = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     # How many of the last states a start may leave out, as 0.
@@ -51,47 +61,47 @@ class Model(eqx.Module):
     def __init__(
         self,
         species: Sequence[str],
-        local: Local,
-        movement: Moving | None = None,
-        space: Space | Mapping[str, Space] | None = None,
-        params: Mapping[str, Any] | None = None,
+        local: LocalDynamics,
+        movement: MovementRule | None = None,
+        space: Spaces | None = None,
+        params: Mapping[str, Numbers | PerPatch] | None = None,
         *,
-        guess: Any = None,
+        guess: Numbers | Function | None = None,
         signed: bool = False,
-        dtype: Any = None,
+        dtype: DType | None = None,
     ) -> None:
         self.species = checked_names("species", (species,) if isinstance(species, str) else species)
         if not self.species:
             raise ValueError("species is empty; name at least one.")
-        if not isinstance(local, Local):
+        if not isinstance(local, LocalDynamics):
             raise TypeError(f"local must be jm.Flow(function) or jm.Map(function), got {local!r}.")
         if isinstance(local, AgeOfInfection) and len(self.species) > 1:
             raise ValueError(f"species is {self.species}; AgeOfInfection has one, the infected.")
-        if not isinstance(movement, Moving | None):
+        if not isinstance(movement, MovementRule | None):
             raise TypeError(
                 f"movement must be jm.Emigration(...), jm.DoubleJump(...) or jm.Movement(...), "
                 f"got {movement!r}."
             )
-        self.local, self.movement, self.signed = local, movement, bool(signed)
-        self.dtype, self._optional = _precision(dtype), 0
+        self.signed, self.dtype, self._optional = bool(signed), _precision(dtype), 0
         self.space = _spaces(chain(1) if space is None else space, self.species)
         if "patches" in checked_names("params", params or {}):
             raise ValueError('params: "patches" is the name of a sweep\'s patch count; rename it.')
         self.params = {k: self._parameter(k, v) for k, v in (params or {}).items()}
         if callable(guess):
-            self.guess = Rule(guess, "guess", "p")
+            self.guess = Rule(guess, "guess", "p").recorded(self.species, self._first_patch)
         else:
             self.guess = None if guess is None else jnp.asarray(checks.floats("guess", guess))
-        # Tracing one patch finds a wrong name or count now, before anything is compiled.
-        jax.eval_shape(try_one_patch, self)
+        self.local = with_records(local, self.species, self._first_patch)
+        self.movement = movement and movement._recorded(self.species, self._first_patch)
+        # Tracing one patch finds a wrong count or a misplaced jump now, before anything is compiled.
+        jax.eval_shape(_try_one_patch, self)
 
-    def with_params(self, **values: Any) -> Self:
+    def with_params(self, **values: Numbers | PerPatch) -> Self:
         """A copy with these parameters changed.
 
         The space's own numbers count too, such as a ring's `stay` or a kernel's `scale`.
-        Put `space_` before such a name
-        if the model has a parameter that hides it, or a species' name and `_` to change only that
-        species' space.
+        Put `space_` before such a name if the model has a parameter that hides it, or a species'
+        name and `_` to change only that species' space.
         """
         known, params, spaces = self._named_numbers(), dict(self.params), list(self._spaces)
         for name, value in values.items():
@@ -103,13 +113,13 @@ class Model(eqx.Module):
                 spaces[index] = spaces[index]._with_parameters({own: value})
         return replaced(self._with_spaces(spaces), params=params)
 
-    def with_space(self, space: Space | Mapping[str, Space]) -> Self:
+    def with_space(self, space: Spaces) -> Self:
         """A copy on another space."""
         model = replaced(self, space=_spaces(space, self.species))
-        jax.eval_shape(try_one_patch, model := model.with_params(**self.params))
+        jax.eval_shape(_try_one_patch, model := model.with_params(**self.params))
         return model
 
-    def astype(self, dtype: Any) -> Self:
+    def astype(self, dtype: DType | None) -> Self:
         """A copy that computes in "float32" or "float64"."""
         return replaced(self, dtype=_precision(dtype)).with_params(**self.params)
 
@@ -132,13 +142,26 @@ class Model(eqx.Module):
         )
 
     @property
-    def _is_map(self) -> bool:
-        return isinstance(self.local, Map)
+    def _patch(self) -> Patch:
+        return Patch(self.species, self.local, self.movement, self._spaces)
 
     @property
-    def _is_forced(self) -> bool:
-        parts = jax.tree.leaves((self.local, self.movement), lambda part: isinstance(part, Rule))
-        return any(isinstance(part, Rule) and part.forced for part in parts)
+    def _first_patch(self) -> Parameters:
+        return of_first_patch(self.params, self.dtype)
+
+    @property
+    def _rules(self) -> list[Rule]:
+        """Those of the equations."""
+        return rules_in((self.local, self.movement))
+
+    def _with_records(self) -> Self:
+        """The model itself, unless it was unpickled or `eqx.tree_at` has changed a function."""
+        if all(rule.is_recorded for rule in rules_in(self)):
+            return self
+        species, p = self.species, self._first_patch
+        local, guess = with_records((self.local, self.guess), species, p)
+        movement = self.movement and self.movement._recorded(species, p)
+        return replaced(self, local=local, movement=movement, guess=guess)
 
     @property
     def _varying(self) -> list[str]:
@@ -163,7 +186,7 @@ class Model(eqx.Module):
             *(n for n in spare if not n.startswith("space_") or n[6:] in self.params),
         ]
 
-    def _value_of(self, name: str) -> Any:
+    def _value_of(self, name: str) -> Number | PerPatch:
         """The present value of anything that `with_params` takes."""
         known = self._named_numbers()
         if name not in known:
@@ -173,7 +196,7 @@ class Model(eqx.Module):
         index, own = known[name][0]
         return self._spaces[index]._parameters()[own]
 
-    def _parameter(self, name: str, value: Any) -> Any:
+    def _parameter(self, name: str, value: Numbers | PerPatch) -> Array | PerPatch:
         label = f"parameter {name!r}"
         if not isinstance(value, PerPatch):
             return jnp.asarray(checks.floats(label, value), self.dtype)
@@ -186,7 +209,7 @@ class Model(eqx.Module):
         return PerPatch(values)
 
     def __repr__(self) -> str:
-        def shown(value: Any) -> str:
+        def shown(value: Array | PerPatch) -> str:
             if isinstance(value, PerPatch):
                 return "per patch"
             if checks.traced(value):
@@ -196,29 +219,29 @@ class Model(eqx.Module):
             )
 
         params = ", ".join(f"{name}={shown(value)}" for name, value in self.params.items())
-        movement = "no movement" if self.movement is None else type(self.movement).__name__
+        movement = "no movement" if self.movement is None else self.movement._kind
         return (
             f"Model({type(self.local).__name__} of {', '.join(self.species)}; {movement}; "
             f"{self.space!r}; {params})"
         )
 
 
-def first_patch(model: Model) -> Parameters:
-    """The parameters as the first patch sees them."""
-    return Parameters(
-        {k: v.values[0] if isinstance(v, PerPatch) else v for k, v in model.params.items()}
-    )
+def checked_model(model: Model) -> Model:
+    """Refuse anything but a model."""
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a jm.Model, got {model!r}.")
+    return model
 
 
-def try_one_patch(model: Model) -> Array:
-    """Every function of the model, once, on one patch."""
+def _try_one_patch(model: Model) -> BySpecies:
+    """The model's equations, once, on a patch whose migrants come straight back."""
     x, t = jnp.ones(len(model.species), model.dtype), jnp.zeros((), model.dtype)
-    return jnp.stack(
-        advance_patch(model, list(x), first_patch(model), t, lambda sent: [s.amount for s in sent])
+    return as_vector(
+        model._patch.advance(x, model._first_patch, t, lambda sent: [s.amount for s in sent])
     )
 
 
-def checked_names(argument: str, names: Any) -> tuple[str, ...]:
+def checked_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:
     """Names that can follow a dot in Python, each given once."""
     names = tuple(names)
     for name in names:
@@ -234,7 +257,7 @@ def checked_names(argument: str, names: Any) -> tuple[str, ...]:
     return names
 
 
-def _precision(dtype: Any) -> np.dtype:
+def _precision(dtype: DType | None) -> np.dtype:
     widest = np.dtype(jnp.result_type(float))
     name = (
         widest.name if dtype is None else dtype if isinstance(dtype, str) else np.dtype(dtype).name
@@ -245,7 +268,7 @@ def _precision(dtype: Any) -> np.dtype:
     return np.dtype(name)
 
 
-def _spaces(space: Any, species: tuple[str, ...]) -> Any:
+def _spaces(space: Spaces, species: tuple[str, ...]) -> Space | dict[str, Space]:
     spaces = list(space.values()) if isinstance(space, Mapping) else [space]
     for one in spaces:
         if not isinstance(one, Space):

@@ -2,82 +2,102 @@
 
 import abc
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Self, TypeAlias
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from .._results import checks
-from .rules import Parameters, Rule, for_each_species
+from .._types import Number, Time
+from .densities import (
+    FEW_SPECIES,
+    Densities,
+    PerSpecies,
+    Returned,
+    Value,
+    difference,
+    is_zero,
+    product,
+    total,
+)
+from .jumps import Jump
+from .parameters import Parameters
+from .rules import Function, Rule, with_records
 
-Jump = Callable[..., Any]
+# A number, or the name of a parameter.
+Constant: TypeAlias = Number | str
+# Rates or chances: a function, one constant for all species, one for each, or some by species.
+Rates: TypeAlias = Function | Constant | Sequence[Constant] | Mapping[str, Constant]
+
 # The kind of limited value that is the growth of departures from fast behaviour's steady state.
 FAST = "fast"
 
 
 @dataclasses.dataclass(frozen=True)
 class _Constants:
-    """Numbers or names of parameters: one for all species, one each, or some by species."""
+    """Numbers or names of parameters: one for all species, or one each, or as many as `species`."""
 
-    values: Any
-    by_name: bool
+    values: float | str | tuple[float | str, ...]
+    species: tuple[str, ...] | None = None
 
-    def __call__(self, x: Any, p: Parameters) -> Any:
-        def read(value: Any) -> Any:
+    def __call__(self, x: Densities, p: Parameters) -> Returned:
+        def read(value: float | str) -> Value:
             return p[value] if isinstance(value, str) else value
 
-        if self.by_name:
-            return dict.fromkeys(x._fields, 0.0) | {name: read(v) for name, v in self.values}
-        if isinstance(self.values, tuple):
-            return [read(value) for value in self.values]
-        return [read(self.values)] * len(x)
+        if not isinstance(self.values, tuple):
+            value = read(self.values)
+            if len(x) > FEW_SPECIES and jnp.ndim(value) == 0 and not is_zero(value):
+                return jnp.full(len(x), value, p._dtype)
+            return [value] * len(x)
+        values = [read(value) for value in self.values]
+        if self.species is None:
+            return values
+        return dict.fromkeys(x._fields, 0.0) | dict(zip(self.species, values, strict=True))
 
 
-def as_rule(given: Any, role: str, most: float = float("inf")) -> Rule:
+def as_rule(given: Rates, role: str, most: float = float("inf")) -> Rule:
     """A user's function, or constants in its place."""
     if isinstance(given, Rule):
         return given
     if callable(given):
         return Rule(given, role)
 
-    def constant(value: Any) -> float | str:
+    def constant(value: Constant) -> float | str:
         if checks.traced(value):
             raise TypeError(f"{role}: put a traced value in params, and give its name here.")
         return value if isinstance(value, str) else float(checks.number(role, value, 0, most))
 
     if isinstance(given, Mapping):
-        constants = _Constants(tuple((name, constant(v)) for name, v in given.items()), True)
-    elif isinstance(given, str) or not (isinstance(given, Sequence) or np.ndim(given)):
-        constants = _Constants(constant(given), False)
-    else:
-        constants = _Constants(tuple(map(constant, given)), False)
-    return Rule(constants, role)
+        return Rule(_Constants(tuple(map(constant, given.values())), tuple(given)), role)
+    if isinstance(given, str) or not (isinstance(given, Sequence) or np.ndim(given)):
+        return Rule(_Constants(constant(given)), role)
+    return Rule(_Constants(tuple(map(constant, given))), role)  # type: ignore[arg-type]
 
 
-def is_zero(value: Any) -> bool:
-    """Whether a value is a written 0, for which no arithmetic need be done."""
-    return isinstance(value, int | float) and value == 0
-
-
-def times(a: Sequence[Any], b: Sequence[Any]) -> list[Any]:
-    """Products, species by species, that keep written zeros."""
-    return [0.0 if is_zero(u) or is_zero(v) else u * v for u, v in zip(a, b, strict=True)]
-
-
-class Moving(eqx.Module):
+class MovementRule(eqx.Module):
     """What every movement rule supplies."""
 
+    @property
+    def _kind(self) -> str:
+        """Its name in a model's description."""
+        return type(self).__name__
+
     @abc.abstractmethod
-    def _change(self, x: Any, p: Parameters, jump: Jump, t: Any) -> list[Any]:
+    def _change(self, x: PerSpecies, p: Parameters, jump: Jump, t: Time) -> PerSpecies:
         """Arrivals less departures, for each species in one patch."""
 
-    def _limited(self, x: Any, p: Parameters, t: Any) -> dict[str, list[Any]]:
+    def _limited(self, x: PerSpecies, p: Parameters, t: Time) -> dict[str, PerSpecies]:
         """The values that have limits, by kind, such as "emigration" or "chance of ..."."""
         return {}
 
+    def _recorded(self, species: tuple[str, ...], p: Parameters) -> Self:
+        """A copy that holds what its functions say now."""
+        return with_records(self, species, p)
 
-class Emigration(Moving):
+
+class Emigration(MovementRule):
     """Individuals leave at a per-capita rate (in a map, as a fraction) and make one jump.
 
     `leaving(x, p)` returns the rate for each species, and may depend on any densities. For
@@ -92,24 +112,24 @@ class Emigration(Moving):
     leaving: Rule
     kernel: Rule | None
 
-    def __init__(self, leaving: Any, *, kernel: Callable[..., Any] | None = None) -> None:
+    def __init__(self, leaving: Rates, *, kernel: Function | None = None) -> None:
         self.leaving = as_rule(leaving, "Emigration")
         self.kernel = None if kernel is None else Rule(kernel, "Emigration's kernel")
 
-    def _change(self, x: Any, p: Parameters, jump: Jump, t: Any) -> list[Any]:
-        left = times(self.leaving(x, p, t=t), x)
-        settings = {} if self.kernel is None else self.kernel.call(x, p, t=t)
+    def _change(self, x: PerSpecies, p: Parameters, jump: Jump, t: Time) -> PerSpecies:
+        left = product(self.leaving(x, p, t), x)
+        settings = {} if self.kernel is None else self.kernel.call(x, p, t)
         if not isinstance(settings, Mapping):
             raise TypeError(
                 f'kernel must return a dict such as {{"scale": 2 * p.s}}, got {settings!r}.'
             )
-        return [a - b for a, b in zip(jump(left, **settings), left, strict=True)]
+        return difference(jump(left, (), settings), left)
 
-    def _limited(self, x: Any, p: Parameters, t: Any) -> dict[str, list[Any]]:
-        return {"emigration": self.leaving(x, p, t=t)}
+    def _limited(self, x: PerSpecies, p: Parameters, t: Time) -> dict[str, PerSpecies]:
+        return {"emigration": self.leaving(x, p, t)}
 
 
-class DoubleJump(Moving):
+class DoubleJump(MovementRule):
     """Emigrants jump, then jump once more with a chance set by the patch where they landed.
 
     `leaving(x, p)` is as for `Emigration`; `jump_again(x, p)` returns that chance for each species.
@@ -119,25 +139,24 @@ class DoubleJump(Moving):
     leaving: Rule
     jump_again: Rule
 
-    def __init__(self, leaving: Any, jump_again: Any) -> None:
+    def __init__(self, leaving: Rates, jump_again: Rates) -> None:
         self.leaving = as_rule(leaving, "DoubleJump's leaving")
         self.jump_again = as_rule(jump_again, "DoubleJump's jump_again", 1)
 
-    def _change(self, x: Any, p: Parameters, jump: Jump, t: Any) -> list[Any]:
-        left = times(self.leaving(x, p, t=t), x)
+    def _change(self, x: PerSpecies, p: Parameters, jump: Jump, t: Time) -> PerSpecies:
+        left = product(self.leaving(x, p, t), x)
         landed = jump(left)
-        again = times(self.jump_again(x, p, t=t), landed)
-        steps = zip(landed, left, jump(again), again, strict=True)
-        return [(a - b) + (c - d) for a, b, c, d in steps]
+        again = product(self.jump_again(x, p, t), landed)
+        return total(difference(landed, left), difference(jump(again), again))
 
-    def _limited(self, x: Any, p: Parameters, t: Any) -> dict[str, list[Any]]:
+    def _limited(self, x: PerSpecies, p: Parameters, t: Time) -> dict[str, PerSpecies]:
         return {
-            "emigration": self.leaving(x, p, t=t),
-            "chance of a second jump": self.jump_again(x, p, t=t),
+            "emigration": self.leaving(x, p, t),
+            "chance of a second jump": self.jump_again(x, p, t),
         }
 
 
-class Movement(Moving):
+class Movement(MovementRule):
     """Your own rule: `rule(x, p, jump)` returns arrivals less departures for each species.
 
     It describes one patch. `jump(u)` is what lands here when every patch sends out its own `u`;
@@ -149,13 +168,8 @@ class Movement(Moving):
 
     rule: Rule
 
-    def __init__(self, rule: Callable[..., Any]) -> None:
+    def __init__(self, rule: Function) -> None:
         self.rule = Rule(rule, "Movement", "x, p, jump")
 
-    def _change(self, x: Any, p: Parameters, jump: Jump, t: Any) -> list[Any]:
-        return self.rule(x, p, jump, t=t)
-
-
-def departures(u: Any, species: Sequence[str]) -> list[Any]:
-    """The argument of `jump`, when it holds a value for each species."""
-    return for_each_species(u, species, "jump was given")
+    def _change(self, x: PerSpecies, p: Parameters, jump: Jump, t: Time) -> PerSpecies:
+        return self.rule(x, p, t, jump)

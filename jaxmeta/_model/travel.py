@@ -1,7 +1,7 @@
 """Jumps that take time and cost lives (Huang 2003, eq. 4.2), as stages that travellers pass through."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
@@ -11,10 +11,14 @@ from .._modules import replaced
 from .._results import checks
 from .._results.messages import one_of
 from .._space.base import Space
-from .local import Flow
-from .model import Model, first_patch
-from .movement import Emigration, Jump, Moving, as_rule, is_zero, times
-from .rules import Parameters, Rule, for_each_species, state_type
+from .._types import Time
+from .densities import PerSpecies, Value, is_zero, product
+from .jumps import Jump
+from .local import Flow, Map
+from .model import Model
+from .movement import Constant, Emigration, MovementRule, as_rule
+from .parameters import Parameters
+from .rules import Function, Rule
 
 _NODES = 8
 
@@ -29,7 +33,7 @@ class _Route(NamedTuple):
     # Each stage's mean length, in units of the gamma distribution's scale.
     lengths: tuple[float, ...]
 
-    def flows(self, x: Any, mean_time: Any) -> list[Any]:
+    def flows(self, x: PerSpecies, mean_time: Value) -> list[Value]:
         """What leaves each stage alive."""
         return [
             x[self.first + i] * (self.shape / length) / mean_time
@@ -49,7 +53,7 @@ def _route(species: int, first: int, shape: float) -> _Route:
     return _Route(species, first, shape, tuple((weights / weights.sum()).tolist()), lengths)
 
 
-class _Journey(Moving):
+class _Journey(MovementRule):
     """Departures enter the first stages where they are; those who finish the last one jump."""
 
     local: Rule
@@ -59,16 +63,24 @@ class _Journey(Moving):
     residents: tuple[str, ...] = eqx.field(static=True)
     routes: tuple[_Route, ...] = eqx.field(static=True)
 
-    def _at_home(self, x: Any) -> Any:
-        return state_type(self.residents)(*x[: len(self.residents)])
+    def _at_home(self, x: PerSpecies) -> PerSpecies:
+        return x[: len(self.residents)]
 
-    def __call__(self, x: Any, p: Parameters, t: Any) -> list[Any]:
+    @property
+    def _kind(self) -> str:
+        return "Emigration with travel"
+
+    def _recorded(self, species: tuple[str, ...], p: Parameters) -> Self:
+        """Its rules describe the residents alone, and were recorded for them."""
+        return self
+
+    def __call__(self, x: PerSpecies, p: Parameters, t: Time) -> PerSpecies:
         """The local dynamics, with travellers' progress and deaths."""
         home = self._at_home(x)
         change, time, death = (
-            self.local(home, p, t=t),
-            self.time(home, p, t=t),
-            self.death(home, p, t=t),
+            list(self.local(home, p, t)),
+            self.time(home, p, t),
+            self.death(home, p, t),
         )
         for route in self.routes:
             out, side = route.flows(x, time[route.species]), len(route.chances)
@@ -79,9 +91,9 @@ class _Journey(Moving):
             ]
         return change
 
-    def _change(self, x: Any, p: Parameters, jump: Jump, t: Any) -> list[Any]:
+    def _change(self, x: PerSpecies, p: Parameters, jump: Jump, t: Time) -> PerSpecies:
         home = self._at_home(x)
-        left, time = times(self.movement.leaving(home, p, t=t), home), self.time(home, p, t=t)
+        left, time = product(self.movement.leaving(home, p, t), home), self.time(home, p, t)
         sent, entering = list(left), []
         for route in self.routes:
             out, side = route.flows(x, time[route.species]), len(route.chances)
@@ -93,12 +105,12 @@ class _Journey(Moving):
         landed = jump([*sent, *[0.0] * len(entering)])
         return [*(a - b for a, b in zip(landed, left, strict=False)), *entering]
 
-    def _limited(self, x: Any, p: Parameters, t: Any) -> dict[str, list[Any]]:
+    def _limited(self, x: PerSpecies, p: Parameters, t: Time) -> dict[str, PerSpecies]:
         home, rest = self._at_home(x), len(x) - len(self.residents)
         found = self.movement._limited(home, p, t)
         found |= {
-            "travel time": self.time(home, p, t=t),
-            "death rate on the way": self.death(home, p, t=t),
+            "travel time": self.time(home, p, t),
+            "death rate on the way": self.death(home, p, t),
         }
         return {kind: [*values, *[values[0]] * rest] for kind, values in found.items()}
 
@@ -107,17 +119,19 @@ class _Guess(eqx.Module):
     """The residents' guess, with nobody on the way."""
 
     residents: Rule
-    names: tuple[str, ...] = eqx.field(static=True)
     stages: int = eqx.field(static=True)
 
-    def __call__(self, p: Parameters) -> list[Any]:
-        return [
-            *for_each_species(self.residents.call(p, t=0.0), self.names, "guess returned"),
-            *[0.0] * self.stages,
-        ]
+    def __call__(self, p: Parameters) -> PerSpecies:
+        return [*self.residents((), p, 0.0), *[0.0] * self.stages]
 
 
-def with_travel(model: Model, time: Any, *, shape: Any = 1, death: Any = 0.0) -> Model:
+def with_travel(
+    model: Model,
+    time: Constant | Mapping[str, Constant],
+    *,
+    shape: float | Mapping[str, float] = 1,
+    death: Constant | Mapping[str, Constant] | Function = 0.0,
+) -> Model:
     """The same flow, but a jump takes a gamma-distributed time, during which travellers may die.
 
     Travellers are further states after the species, such as `predator_away_1`, counted in the patch
@@ -131,12 +145,16 @@ def with_travel(model: Model, time: Any, *, shape: Any = 1, death: Any = 0.0) ->
             shape takes that many states; any other takes 8 more.
         death: The death rate on the way, given as `time` is.
     """
-    if not isinstance(model, Model) or model._is_map or not isinstance(model.movement, Emigration):
+    if (
+        not isinstance(model, Model)
+        or isinstance(model.local, Map)
+        or not isinstance(model.movement, Emigration)
+    ):
         raise ValueError(f"with_travel needs a Flow with Emigration, got {model!r}.")
     if not isinstance(model.local, Flow) or model.movement.kernel is not None:
         raise ValueError("with_travel needs a Flow whose kernel does not depend on density.")
-    home = state_type(model.species)(*np.ones(len(model.species), model.dtype))
-    moves = model.movement.leaving(home, first_patch(model), t=0.0)
+    p = model._first_patch
+    moves = model.movement.leaving([1.0] * len(model.species), p, 0.0)
     for given in (time, shape):
         for name in given if isinstance(given, Mapping) else ():
             one_of("species", name, model.species)
@@ -153,20 +171,24 @@ def with_travel(model: Model, time: Any, *, shape: Any = 1, death: Any = 0.0) ->
             )
             names += [f"{name}_away_{i + 1}" for i in range(len(routes[-1].lengths))]
             spaces += [model._spaces[min(index, len(model._spaces) - 1)]] * len(routes[-1].lengths)
-    rules = model.local.rule, model.movement, as_rule(time, "time"), as_rule(death, "death")
-    journey, stages = (
-        _Journey(*rules, model.species, tuple(routes)),
-        len(names) - len(model.species),
+    journey = _Journey(
+        model.local.rule,
+        model.movement,
+        as_rule(time, "time").recorded(model.species, p),
+        as_rule(death, "death").recorded(model.species, p),
+        model.species,
+        tuple(routes),
     )
+    stages = len(names) - len(model.species)
     guess = model.guess
     if guess is not None:
         guess = (
-            _Guess(guess, model.species, stages)
+            _Guess(guess, stages)
             if isinstance(guess, Rule)
             else np.pad(guess, [(0, stages), (0, 0)][: guess.ndim])
         )
     space = model.space if isinstance(model.space, Space) else dict(zip(names, spaces, strict=True))
-    local = Flow(Rule(journey, "Flow", forced=model._is_forced))
+    local = Flow(Rule(journey, "Flow", forced=any(rule.forced for rule in model._rules)))
     built = Model(
         names,
         local,
