@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._results.status import Status, first_failure
 from . import stepping
 
 
@@ -28,7 +27,7 @@ class _March(NamedTuple):
 
 def march(
     field: stepping.Field, y0: Array, times: Array, accuracy: stepping.Accuracy
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """The states at `times`, a status, and the number of steps tried."""
     end, span, inside = times[-1], times[-1] - times[0], len(times) > 2
 
@@ -43,7 +42,7 @@ def march(
             (s.t, s.y, s.slope, s.score),
         )
         stalled = (t < end) & stepping.has_stalled(t, t1, next_h, keep, span)
-        status = first_failure((stalled, Status.DIVERGED), (stepping.is_stiff(score), Status.STIFF))
+        status = jnp.where(stalled, 1, 2 * stepping.is_stiff(score)).astype(jnp.int32)
         latest = (h, *piece[:3]) if inside else ()
         return _March(t, next_h, y, slope, score, s.steps + 1, status, latest)
 
@@ -61,4 +60,4 @@ def march(
     last, states = lax.scan(
         reach, _March(times[0], h, y0, slope, zero, zero, zero, latest), times[1:]
     )
-    return jnp.concatenate([y0[None], states]), last.status, last.steps
+    return jnp.concatenate([y0[None], states]), last.status == 2, last.status != 0, last.steps

@@ -12,8 +12,6 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any
 from jax import Array, lax
 
-from .fusion import apart
-
 Field = Callable[[Any, Array], Array]
 
 _TABLEAU = diffrax.Tsit5.tableau
@@ -84,7 +82,7 @@ def step(
     def limited() -> Array:
         """The last two stages share a time, so their slopes estimate the fastest rate (Hairer's test)."""
         excess = (h * (slopes[-1] - slopes[-2])) ** 2 - 4 * (stages[-1] - stages[-2]) ** 2
-        return _total(excess) > 0
+        return excess.sum() > 0
 
     # Stiffness matters only while the end is a million steps away.
     far = remaining > 1e6 * h
@@ -103,19 +101,6 @@ def is_stiff(score: Array) -> Array:
     return score > 2 * _STIFF_STEPS
 
 
-def _total(values: Array) -> Array:
-    """XLA hands a long sum to a library, which splits the loop's kernel. So it is first folded."""
-    if values.size <= 2048:
-        return values.sum()
-
-    def folded(values: Array) -> tuple[Any, Array]:
-        flat, whole = values.ravel(), values.size // 8 * 8
-        return sum(flat[:whole].reshape(8, -1)), flat[whole:].sum()
-
-    eighths, rest = apart(folded)(values)
-    return _total(eighths) + rest
-
-
 def judge(
     y0: Array, y1: Array, error: Array, h: Array, accuracy: Accuracy, order: float
 ) -> tuple[Array, Array]:
@@ -129,7 +114,7 @@ def judge(
         # the step resolves it, which means that the equations themselves take it there.
         crossing = accuracy.densities & (y0 >= 0) & (y1 < 0)
         allowed = jnp.where(crossing & (1e-6 * size < allowed), 1e-6 * size, allowed)
-    squared = _total((error / allowed) ** 2) / accuracy.entries
+    squared = ((error / allowed) ** 2).sum() / accuracy.entries
     keep = squared < 1
     factor = jnp.clip(0.9 * jnp.exp(jnp.log(squared + 1e-30) * (-0.5 / order)), 0.2, 10)
     factor = jnp.where(jnp.isnan(squared), 0.2, factor)

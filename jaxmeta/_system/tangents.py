@@ -1,96 +1,126 @@
-"""Carry small departures along an orbit, and measure how they stretch.
+"""Small departures from an orbit, and how to keep them orthonormal.
 
-The departures are kept orthonormal, so they never overflow or fade: a map renormalises each step,
-and a flow turns them continuously while the logs of their lengths are integrated beside them.
-Vectors are (count, *vector, *batch), where a vector has `rank` axes.
+Vectors are (count, *vector, *batch). Keeping them orthonormal stops them from overflowing, fading or
+all turning towards the fastest one; the logs of the lengths taken out are their growth.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import abc
+from typing import ClassVar, NamedTuple, Protocol
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
-from .._model.model import Model
-from .._numerics.fusion import apart
 from .._numerics.linear import positions, product
-from .._results.status import Status, first_failure
-from .._space.base import made_ready
-from .equations import advance
-from .integrate import Integrator, integrate
-from .modes import advance_flat, mode_matrices
+from .._types import ByMode, BySpecies, Code, DType, FlatOrFull, ModeMatrices, Time
 
-# (t, state, vectors, args) -> the state's rate or next value, and the Jacobian times each vector.
-Linearised = Callable[[Any, Any, Array, Any], tuple[Any, Array]]
+Vectors = Float[Array, "count ..."]
 
 
-class Stretched(NamedTuple):
-    """The last state and vectors; the log lengths gained from the first mark to each later one."""
+class Equations(Protocol):
+    """What a linearisation needs of a system."""
 
-    state: Any
-    vectors: Array
-    logs: Array
-    status: Array
+    def advance(self, t: Time, x: FlatOrFull) -> FlatOrFull: ...
 
-
-def field_for(x: Any) -> Callable[[Any, Array, Model], Array]:
-    """The equations of a flat state, (species,), or of the whole system."""
-    return advance_flat if x.ndim == 1 else advance
+    def mode_matrices(self, t: Time, x: BySpecies, connectivity: list[ByMode]) -> ModeMatrices: ...
 
 
-def in_full(t: Any, x: Array, vectors: Array, model: Model) -> tuple[Array, Array]:
-    """Linearise without forming the Jacobian. The last axes of `vectors` are the state's."""
-    value, linear = jax.linearize(lambda x: field_for(x)(t, x, model), x)
-    listed = vectors.reshape(-1, *x.shape)
-    moved = linear(listed[0]) if len(listed) == 1 else jax.vmap(linear)(listed)
-    return value, moved.reshape(vectors.shape)
+class Tangents(NamedTuple):
+    """A state, and departures from it."""
+
+    state: FlatOrFull
+    vectors: Vectors
+    # Along a flow, the integral of each mode's trace, (part, mode), if it is wanted.
+    traces: Array | None = None
 
 
-def by_modes(
-    t: Any, state: tuple[Array, Array], vectors: Array, args: tuple[Model, Sequence[Array]]
-) -> tuple[Any, Array]:
-    """Linearise each mode. Vectors are (1, part, species, column, mode), real part first.
+class Stretching(NamedTuple):
+    """Where a run ended, and each vector's log length gained from the first time to each later one."""
 
-    Beside the flat densities, the state holds the integral of each mode's trace. The
-    connectivity is `parted`, since diffrax takes no complex numbers.
-    """
-    model, connectivity = args
-    matrices = mode_matrices(model, state[0], t, [joined(parts) for parts in connectivity])
-    moved = product(matrices, joined(vectors[0]))
-    trace = sum(matrices[i, i] for i in range(len(matrices)))
-    return (advance_flat(t, state[0], model), parted(trace)), parted(moved)[None]
+    end: Tangents
+    logs: Float[Array, "time count *batch"]
+    status: Code
 
 
-def parted(values: Any) -> Array:
+class Linearisation(eqx.Module):
+    """The equations of a state and its departures."""
+
+    @property
+    @abc.abstractmethod
+    def rank(self) -> int:
+        """How many axes one vector has."""
+
+    @abc.abstractmethod
+    def __call__(self, system: Equations, t: Time, at: Tangents) -> Tangents:
+        """The state's rate or next value, the Jacobian times each vector, and its traces."""
+
+
+class OfWholeState(Linearisation):
+    """Forms no Jacobian. The last axes of the vectors are the state's."""
+
+    axes: int = eqx.field(static=True)
+
+    @property
+    def rank(self) -> int:
+        return self.axes
+
+    def __call__(self, system: Equations, t: Time, at: Tangents) -> Tangents:
+        listed = at.vectors.reshape(-1, *at.state.shape)
+
+        def along(vector: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda x: system.advance(t, x), (at.state,), (vector,))
+
+        value, moved = (
+            along(listed[0]) if len(listed) == 1 else jax.vmap(along, 0, (None, 0))(listed)
+        )
+        return Tangents(value, moved.reshape(at.vectors.shape))
+
+
+class OfModes(Linearisation):
+    """Each mode about a flat state. Vectors are (1, part, species, column, mode)."""
+
+    # Each space's eigenvalues as `real_parts`, since diffrax takes no complex numbers.
+    connectivity: list[Array]
+    rank: ClassVar[int] = 3
+
+    def __call__(self, system: Equations, t: Time, at: Tangents) -> Tangents:
+        matrices = system.mode_matrices(t, at.state, [*map(from_parts, self.connectivity)])
+        moved = product(matrices, from_parts(at.vectors[0]))
+        same = positions(len(matrices), 0, 3) == positions(len(matrices), 1, 3)
+        traces = None if at.traces is None else real_parts(jnp.where(same, matrices, 0).sum((0, 1)))
+        return Tangents(system.advance(t, at.state), real_parts(moved)[None], traces)
+
+
+def real_parts(values: Array) -> Array:
     """Real parts, and imaginary ones if there are any, along a new first axis."""
     return jnp.stack([values.real, values.imag]) if jnp.iscomplexobj(values) else values[None]
 
 
-def joined(parts: Array) -> Array:
-    """The inverse of `parted`."""
+def from_parts(parts: Array) -> Array:
+    """The inverse of `real_parts`."""
     return parts[0] if len(parts) == 1 else lax.complex(parts[0], parts[1])
 
 
-def generic_vectors(shape: tuple[int, ...], dtype: Any) -> Array:
+def generic_vectors(shape: tuple[int, ...], dtype: DType) -> Vectors:
     """Fixed directions that no symmetry of a model shares."""
     return jnp.asarray(np.random.default_rng(0).normal(size=shape[::-1]).T, dtype)
 
 
-def _dots(a: Array, b: Array, rank: int) -> Array:
+def _dots(a: Vectors, b: Vectors, rank: int) -> Array:
     return (a * b).sum(tuple(range(1, 1 + rank)), keepdims=True)
 
 
-def _unit(vector: Array, rank: int) -> tuple[Array, Array]:
+def _unit(vector: Vectors, rank: int) -> tuple[Vectors, Array]:
     square = _dots(vector, vector, rank)
     length = jnp.sqrt(jnp.where(square == 0, 1, square))
     return vector * (1 / length), jnp.where(square == 0, 0, length)
 
 
-def orthonormal(vectors: Array, rank: int) -> tuple[Array, Array]:
-    """Gram-Schmidt, written out so that loops stay one kernel.
+def orthonormal(vectors: Vectors, rank: int) -> tuple[Vectors, Array]:
+    """Modified Gram-Schmidt, in plain arithmetic so that it vectorises over members.
 
     Returns unit vectors q and weights s, where vector j is the sum of s[i, j] q[i].
     """
@@ -100,99 +130,33 @@ def orthonormal(vectors: Array, rank: int) -> tuple[Array, Array]:
         return unit, length[None]
     place = positions(count, 0, vectors.ndim)
 
-    def sweep_out(rest: Array, i: Array) -> tuple[Array, Array]:
+    def project_out(rest: Vectors, i: Array) -> tuple[Vectors, Array]:
         unit, length = _unit(lax.dynamic_index_in_dim(rest, i), rank)
         along = jnp.where(place > i, _dots(rest, unit, rank), 0)
-        return jnp.where(place == i, unit, rest - along * unit), jnp.where(
-            place == i, length, along
-        )
+        weights = jnp.where(place == i, length, along)
+        return jnp.where(place == i, unit, rest - along * unit), weights
 
-    return lax.scan(sweep_out, vectors, jnp.arange(count, dtype=jnp.int32), unroll=count <= 3)
+    return lax.scan(project_out, vectors, jnp.arange(count, dtype=jnp.int32), unroll=count <= 3)
 
 
-def _diagonal(weights: Array, rank: int) -> Array:
+def diagonal(weights: Array, rank: int) -> Float[Array, "count ..."]:
+    """Each vector's own entry of (count, count, *ones, *batch)."""
     same = positions(len(weights), 0, weights.ndim) == positions(len(weights), 1, weights.ndim)
     return jnp.where(same, weights, 0).sum(range(1, 2 + rank))
 
 
-def stretch(
-    model: Model,
-    linearised: Linearised,
-    state: Any,
-    vectors: Array,
-    rank: int,
-    marks: Any,
-    args: Any,
-    how: Integrator,
-    stop: Array | None = None,
-) -> Stretched:
-    """Follow a state from time 0 to the last of `marks`.
+def renormalised(moved: Vectors, rank: int, spare: Vectors) -> tuple[Vectors, Array]:
+    """Orthonormal vectors, and the log lengths taken out (Benettin et al. 1980).
 
-    A map's marks must be concrete; `stop` may end it sooner.
+    A critical point of a map wipes a vector out; its log is minus infinity, and a `spare` takes over.
     """
-    vectors, args = orthonormal(vectors, rank)[0], made_ready(args)
-    logs = jnp.zeros((len(vectors), *vectors.shape[1 + rank :]), vectors.dtype)
-    if model._is_map:
-        return _by_steps(linearised, (state, vectors, logs), rank, np.asarray(marks), args, stop)
-    return _by_turning(model, linearised, (state, vectors, logs), rank, marks, args, how)
+    vectors, weights = orthonormal(moved, rank)
+    lengths = diagonal(weights, rank)
+    lost = lengths == 0
+    vectors = jnp.where(jnp.expand_dims(lost, range(1, 1 + rank)), spare, vectors)
+    return vectors, jnp.where(lost, -jnp.inf, jnp.log(jnp.where(lost, 1, lengths)))
 
 
-def _by_steps(
-    linearised: Linearised, start: Any, rank: int, marks: np.ndarray, args: Any, stop: Array | None
-) -> Stretched:
-    first, last, slots = int(marks[0]), int(marks[-1]), len(marks) - 1
-    later = jnp.asarray(marks[1:], jnp.int32)
-
-    def step(i: Any, carried: Any) -> Any:
-        (state, vectors, logs), kept, slot = carried
-        state, moved = apart(linearised)(jnp.asarray(i, logs.dtype), state, vectors, args)
-        vectors, weights = orthonormal(moved, rank)
-        lengths = _diagonal(weights, rank)
-        # A critical point wipes a vector out; a fresh one takes over.
-        lost = lengths == 0
-        vectors = jnp.where(jnp.expand_dims(lost, range(1, 1 + rank)), start[1], vectors)
-        gained = jnp.where(lost, -jnp.inf, jnp.log(jnp.where(lost, 1, lengths)))
-        now = state, vectors, jnp.where(i < first, 0, logs + gained)
-        if stop is not None:
-            now = jax.tree.map(lambda new, old: jnp.where(i < stop, new, old), now, carried[0])
-        kept = lax.dynamic_update_index_in_dim(kept, now[2], slot, 0)
-        return now, kept, slot + (i + 1 >= lax.dynamic_index_in_dim(later, slot, 0, False))
-
-    kept = jnp.zeros((slots, *start[2].shape), start[2].dtype)
-    (state, vectors, _), kept, _ = lax.fori_loop(0, last, step, (start, kept, jnp.int32(0)))
-    finite = jnp.isfinite(jax.tree.leaves(state)[0]).all()
-    return Stretched(state, vectors, kept, first_failure((~finite, Status.DIVERGED)))
-
-
-def _by_turning(
-    model: Model,
-    linearised: Linearised,
-    start: Any,
-    rank: int,
-    marks: Any,
-    args: Any,
-    how: Integrator,
-) -> Stretched:
-    y0, unpacked = ravel_pytree(start)
-    count = len(start[1])
-
-    def combined(weights: Array, vectors: Array) -> Array:
-        return (weights * vectors[:, None]).sum(0)
-
-    def field(t: Any, y: Array, args: Any) -> Array:
-        state, vectors, _ = unpacked(y)
-        units, weights = orthonormal(vectors, rank)
-        rate, moved = linearised(t, state, units, args)
-        rates = (units[:, None] * moved[None]).sum(tuple(range(2, 2 + rank)), keepdims=True)
-        row, column = positions(count, 0, rates.ndim), positions(count, 1, rates.ndim)
-        upper = jnp.where(row < column, rates + jnp.swapaxes(rates, 0, 1), rates * (row == column))
-        # Keeping the weights fixed makes the solver's small errors neutral, not growing.
-        turning = combined(weights, moved - combined(upper, units))
-        return ravel_pytree((rate, turning, _diagonal(rates, rank)))[0]
-
-    densities = not model.signed and np.arange(len(y0)) < jax.tree.leaves(start[0])[0].size
-    times = jnp.concatenate([jnp.zeros(1, y0.dtype), jnp.asarray(marks, y0.dtype)])
-    path, status, _ = integrate(field, y0, times, args, how, densities=densities)
-    logs = jax.vmap(unpacked)(path[1:])[2]
-    state, vectors, _ = unpacked(path[-1])
-    return Stretched(state, vectors, logs[1:] - logs[:1], status)
+def no_growth(vectors: Vectors, rank: int) -> Float[Array, "count ..."]:
+    """Logs of 0 for these vectors."""
+    return jnp.zeros((len(vectors), *vectors.shape[1 + rank :]), vectors.dtype)

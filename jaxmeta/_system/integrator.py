@@ -1,0 +1,50 @@
+"""A user's choices for integrating a flow, checked."""
+
+from typing import TypeAlias
+
+import diffrax
+import jax.numpy as jnp
+import numpy as np
+
+from .._numerics.integrate import Integrator
+from .._results import checks
+from .._results.messages import one_of
+from .._types import DType, Number
+
+Solver: TypeAlias = str | diffrax.AbstractSolver
+
+
+def checked_integrator(
+    dtype: DType,
+    rtol: Number | None = None,
+    atol: Number | None = None,
+    solver: Solver = "explicit",
+    *,
+    max_step: Number | None = None,
+    derivatives: str = "reverse",
+    usual: tuple[float, float] = (1e-8, 1e-12),
+) -> Integrator:
+    """Check the choices, and fill in `usual` tolerances as far as the precision allows."""
+    eps = float(np.finfo(dtype).eps)
+    rtol = (
+        max(usual[0], 84 * eps) if rtol is None else checks.number("rtol", rtol, 0, 1, above=True)
+    )
+    atol = max(usual[1], eps / 12) if atol is None else checks.number("atol", atol, 0, above=True)
+    if not checks.traced(rtol) and rtol < 4 * eps:
+        remedy = " or a float64 model" if eps > 1e-10 else ""
+        raise ValueError(
+            f"rtol={float(rtol):g} is beyond {np.dtype(dtype).name}, which rounds at {eps:.1e}. "
+            f"Use an rtol of {4.2 * eps:.0e} or more{remedy}."
+        )
+    max_step = np.inf if max_step is None else checks.number("max_step", max_step, 0, above=True)
+    one_of("derivatives", derivatives, ("reverse", "forward"))
+    if not isinstance(solver, diffrax.AbstractSolver):
+        one_of("solver", solver, ("explicit", "stiff"))
+        solver = diffrax.Kvaerno5() if solver == "stiff" else None
+    elif not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        raise ValueError(
+            f"solver {type(solver).__name__} has no error estimate to choose its steps by; "
+            "pass an adaptive one, such as diffrax.Dopri8()."
+        )
+    rtol, atol, max_step = (jnp.asarray(v, dtype) for v in (rtol, atol, max_step))
+    return Integrator(rtol, atol, max_step, solver, derivatives)
