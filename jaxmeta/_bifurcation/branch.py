@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from .._analysis.equilibria.equilibrium import equilibrium_near, require_steady
+from .._analysis.equilibria.equilibrium import equilibrium_near
 from .._analysis.equilibria.stability import Stability
 from .._analysis.orbits.floquet import Floquet
 from .._model.model import Model
-from .._model.states import guess_of, in_every_patch
 from .._results import checks
-from .._results.result import in_sweep
 from .._results.status import Status
+from .._system.base import System
+from .._system.choice import system_of
+from .._system.requirements import require_steady
+from .._system.starts import start_of
+from .._tracing.markers import is_tracing
 from .arclength import reversed_at
 from .critical import checked_limits, one_number
 from .curves import Curve, curve_through
@@ -110,15 +113,16 @@ def branch(
             within a step cancel, so raise it to find a narrow window.
         solver: For cycles of a flow, as for `simulate`.
     """
+    model = system_of(model)
     require_steady(model, "branch")
     known = x0 if isinstance(x0, Floquet | Stability) else None
-    if in_sweep() or checks.traced(model, x0):
+    if is_tracing() or checks.traced(model, x0):
         raise TypeError("branch cannot run under sweep, jit or vmap; use jm.critical there.")
     if known is not None:
         if known.status != 0:
             raise ValueError(f"x0 is a failed result. {Status(int(known.status)).advice}")
         x0 = known.state if isinstance(known, Floquet) else known.equilibrium
-    state = np.asarray(in_every_patch(model, guess_of(model, x0)), float)
+    state = np.asarray(model.in_every_patch(start_of(model, x0, name="guess")), float)
     value, limits = _checked_range(model, parameter, limits)
     model, values = model.astype("float64"), np.array([value])
     setting = Setting(
@@ -127,17 +131,17 @@ def branch(
     if isinstance(known, Floquet):
         orbit = cycle_orbit(setting, np.asarray(known.state), float(known.period), values)
     else:
-        orbit = Orbit(_equilibrium(model, guess_of(model, x0))[None], 0.0, values)
+        orbit = Orbit(_equilibrium(model, start_of(model, x0, name="guess"))[None], 0.0, values)
     setting = setting._replace(scale=_scale(orbit.states.transpose(1, 0, 2)))
     start = _start(setting, orbit)
     return _branch_of(trace(plain, reversed_at(start), start))
 
 
-def _equilibrium(model: Model, guess: Any) -> np.ndarray:
+def _equilibrium(model: System, guess: Any) -> np.ndarray:
     x, status = equilibrium_near(model, guess)
     if status != 0:
         raise ValueError(f"x0: there is no equilibrium to start from. {Status(int(status)).advice}")
-    return np.asarray(in_every_patch(model, x))
+    return np.asarray(model.in_every_patch(x))
 
 
 def _start(setting: Setting, orbit: Orbit) -> Local:
@@ -149,7 +153,9 @@ def _start(setting: Setting, orbit: Orbit) -> Local:
     )
     if start is None:
         here = at_values(setting.model, setting.names, orbit.values)
-        raise ValueError(f"x0 does not lie on a single branch of {here}; start at another value.")
+        raise ValueError(
+            f"x0 does not lie on a single branch of {here.model}; start at another value."
+        )
     return start
 
 
@@ -159,7 +165,7 @@ def _scale(states: np.ndarray) -> np.ndarray:
     return np.where(largest > 0, largest, largest.max() or 1.0)
 
 
-def _checked_range(model: Model, parameter: str, limits: Any) -> tuple[float, np.ndarray]:
+def _checked_range(model: System, parameter: str, limits: Any) -> tuple[float, np.ndarray]:
     value, limits = one_number(model, parameter), np.sort(checked_limits(limits))
     if not limits[0] <= value <= limits[1]:
         raise ValueError(

@@ -2,21 +2,24 @@
 
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._analysis.equilibria.equilibrium import require_steady
-from .._analysis.equilibria.stability import Stability, stability
+from .._analysis.equilibria.stability import Stability, stability_of
+from .._compiler.calls import compiled
 from .._model.model import Model
-from .._model.rules import PerPatch
-from .._model.states import as_state
+from .._model.parameters import PerPatch
 from .._numerics.eigen import entry_at
 from .._results import checks
-from .._results.result import Result, aside, blanked, reported, variable
-from .._results.status import Status, first_failure
-from .._system.modes import why_no_modes
+from .._results.codes import first_failure
+from .._results.result import Result, auxiliary, blanked, reported, variable
+from .._results.status import Status
+from .._system.base import System
+from .._system.choice import system_of
+from .._system.requirements import require_steady
+from .._system.starts import state_of
+from .._types import Numbers
 
 
 class Critical(Result):
@@ -35,15 +38,12 @@ class Critical(Result):
     frequency: Array = variable()
     unstable_above: Array = variable()
     equilibrium: Array = variable("species", "patch")
-    species: tuple[str, ...] = aside(static=True)
-
-    def _coordinates(self) -> dict[str, Any]:
-        return {"species": self.species}
+    species: tuple[str, ...] = auxiliary(static=True)
 
 
-def one_number(model: Model, parameter: str) -> Any:
+def one_number(system: System, parameter: str) -> Any:
     """The value of a parameter that can be followed."""
-    value = model._value_of(parameter)
+    value = system.value_of(parameter)
     if isinstance(value, PerPatch) or np.ndim(value):
         raise ValueError(
             f"parameter {parameter!r} is an array; add one number that scales it, and follow that."
@@ -66,7 +66,7 @@ def critical(
     limits: Any,
     *,
     mode: int | None = None,
-    connectivity: Any = None,
+    connectivity: Numbers | None = None,
     steps: int = 50,
 ) -> Critical:
     """The first value of `parameter`, going from `limits[0]` to `limits[1]`, at which stability changes.
@@ -82,12 +82,13 @@ def critical(
         connectivity: As for `stability`.
         steps: How many equal steps to look in; equal in ratio if the limits span over 100 times.
     """
-    require_steady(model, "critical")
-    one_number(model, parameter)
-    guess = None if guess is None else as_state(model, "guess", guess)
-    limits = checked_limits(limits).astype(model.dtype)
+    system = system_of(model)
+    require_steady(system, "critical")
+    one_number(system, parameter)
+    guess = None if guess is None else state_of(system, "guess", guess)
+    limits = checked_limits(limits).astype(system.dtype)
     if mode is not None and not checks.traced(mode):
-        count = model.patches * (len(model.species) if why_no_modes(model) else 1)
+        count = system.patches * (len(system.species) if system.why_no_modes else 1)
         count = count if connectivity is None else jnp.size(jnp.asarray(connectivity))
         if checks.whole("mode", mode, 0) >= count:
             raise ValueError(f"mode is {mode}, but there are {count} modes, counted from 0.")
@@ -95,7 +96,7 @@ def critical(
     if connectivity is not None:
         connectivity = jnp.asarray(connectivity)
     found = _critical(
-        model, guess, parameter, limits, which, connectivity, checks.whole("steps", steps)
+        system, guess, parameter, limits, which, connectivity, checks.whole("steps", steps)
     )
     return reported(found, "critical")
 
@@ -109,9 +110,9 @@ class _Bracket(NamedTuple):
     closing: Array
 
 
-@eqx.filter_jit
+@compiled
 def _critical(
-    model: Model,
+    system: System,
     guess: Any,
     parameter: str,
     limits: Array,
@@ -120,7 +121,7 @@ def _critical(
     steps: int,
 ) -> Critical:
     def analysed(value: Array) -> Stability:
-        return stability(model.with_params(**{parameter: value}), guess, connectivity=connectivity)
+        return stability_of(system.with_params(**{parameter: value}), guess, connectivity)
 
     def growth(value: Array) -> Array:
         found = analysed(value)
@@ -178,7 +179,7 @@ def _critical(
     frequency = (
         there.frequency
         if mode is None
-        else abs(jnp.angle(fastest) if model._is_map else fastest.imag)
+        else abs(jnp.angle(fastest) if system.is_map else fastest.imag)
     )
     return Critical(
         status,
@@ -187,5 +188,5 @@ def _critical(
         blanked(~found, frequency),
         found & rising,
         blanked(~found, there.equilibrium),
-        model.species,
+        system.species,
     )

@@ -3,19 +3,17 @@
 import functools
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._analysis.orbits.cycles import mode_monodromy
-from .._model.model import Model
-from .._model.states import in_every_patch
-from .._system.equations import rate_status
-from .._system.integrate import Integrator
-from .._system.modes import ChosenModes, mode_matrices
-from .._system.orbit import follow
-from .._system.tangents import field_for
+from .._numerics.integrate import Integrator
+from .._system.base import Extension, System
+from .._system.chosen_modes import ChosenModes
+from .._types import Time
 
 SAMPLES = 16
 
@@ -35,26 +33,30 @@ class Evaluated(NamedTuple):
     status: Any
 
 
-def at_values(model: Model, names: tuple[str, ...], values: Any) -> Model:
+def at_values(model: System, names: tuple[str, ...], values: Any) -> System:
     """The model with these parameters."""
     return model.with_params(**dict(zip(names, values, strict=True)))
 
 
-def _with_slopes(names: tuple[str, ...], t: Any, y: Array, args: tuple[Model, Array]) -> Array:
+class _WithSlopes(Extension):
     """Advance a state, y[0], together with its derivatives by each entry and each parameter."""
-    model, values = args
-    changes = jnp.eye(len(y) - 1, len(names), len(names) + 1 - len(y), y.dtype)
 
-    def field(x: Array, values: Array) -> Array:
-        return field_for(x)(t, x, at_values(model, names, values))
+    names: tuple[str, ...] = eqx.field(static=True)
+    values: Array
 
-    value, linear = jax.linearize(field, y[0], values)
-    return jnp.concatenate([value[None], jax.vmap(linear)(y[1:], changes)])
+    def __call__(self, system: System, t: Time, y: Array) -> Array:
+        changes = jnp.eye(len(y) - 1, len(self.names), len(self.names) + 1 - len(y), y.dtype)
+
+        def field(x: Array, values: Array) -> Array:
+            return at_values(system, self.names, values).advance(t, x)
+
+        value, linear = jax.linearize(field, y[0], self.values)
+        return jnp.concatenate([value[None], jax.vmap(linear)(y[1:], changes)])
 
 
 @functools.partial(jax.jit, static_argnames="names")
 def evaluate(
-    model: Model,
+    model: System,
     names: tuple[str, ...],
     states: Array,
     length: Array,
@@ -62,7 +64,7 @@ def evaluate(
     how: Integrator | None,
 ) -> Evaluated:
     """Linearise at each of `states`, or with `how` along a flow's segments of this length."""
-    field, here = functools.partial(_with_slopes, names), at_values(model, names, values)
+    field, here = _WithSlopes(names, values), at_values(model, names, values)
     zero = jnp.zeros((), states.dtype)
 
     def segment(x: Array) -> Evaluated:
@@ -70,14 +72,14 @@ def evaluate(
         y = jnp.concatenate([x[None], directions])
         modes, matrices = ChosenModes(here, None) if x.ndim == 1 else None, None
         if how is None:
-            y, path, rates = field(zero, y, (model, values)), x[None], None
+            y, path, rates = field(model, zero, y), x[None], None
             if modes:
-                matrices = mode_matrices(here, x, zero, modes.values)
+                matrices = here.mode_matrices(zero, x, modes.values)
         else:
             times = length * jnp.linspace(0, 1, SAMPLES + 1, dtype=x.dtype)
-            ys = follow(model, field, y, times, (model, values), how, densities=False)[0]
+            ys = here.follow(y, times, how, extension=field).states
             y, path = ys[-1], ys[:-1, 0]
-            rates = jnp.stack([field_for(x)(zero, v, here).ravel() for v in (x, y[0])])
+            rates = jnp.stack([here.advance(zero, v).ravel() for v in (x, y[0])])
             if modes:
                 matrices = mode_monodromy(here, x, length, 0, modes, how)[0]
         return Evaluated(
@@ -86,22 +88,22 @@ def evaluate(
             None if matrices is None else jnp.moveaxis(matrices, 2, 0),
             rates,
             path,
-            rate_status(here, in_every_patch(here, x), zero),
+            here.rate_status(zero, x),
         )
 
     return jax.vmap(segment)(states)
 
 
 @jax.jit
-def _higher_derivatives(model: Model, x: Array, vectors: Array) -> tuple[Array, Array]:
+def _higher_derivatives(model: System, x: Array, vectors: Array) -> tuple[Array, Array]:
     def along(function: Any, vector: Array) -> Any:
         return lambda x: jax.jvp(function, (x,), (vector,))[1]
 
-    second = along(along(lambda x: field_for(x)(0.0, x, model), vectors[0]), vectors[1])
+    second = along(along(lambda x: model.advance(0.0, x), vectors[0]), vectors[1])
     return jax.jvp(second, (x,), (vectors[2],))
 
 
-def derivative_along(model: Model, x: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
+def derivative_along(model: System, x: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
     """The second or third derivative of the equations along complex vectors."""
     total = np.zeros(x.size, complex)
     for choice in np.ndindex(*[2] * len(vectors)):

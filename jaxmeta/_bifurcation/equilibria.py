@@ -7,15 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._analysis.equilibria.equilibrium import require_steady
-from .._analysis.equilibria.spectrum import full_jacobian, require_dense
+from .._compiler.calls import compiled
 from .._model.model import Model
-from .._model.states import box_of, in_every_patch
 from .._numerics.newton import newton
 from .._results import checks
 from .._results.messages import warn
-from .._results.result import Result, aside, in_sweep, variable
-from .._system.equations import rate_status, residual
+from .._results.result import Result, auxiliary, variable
+from .._system.base import System
+from .._system.choice import system_of
+from .._system.random_starts import box_of
+from .._system.requirements import require_dense, require_steady
+from .._tracing.markers import is_tracing
 from .problem import first_alike
 
 _BLOCK = 128
@@ -46,7 +48,8 @@ class Equilibria(Result):
     symmetry: Any = variable("found", "patch")
     family: Any = variable("found")
     hits: Any = variable("found")
-    species: tuple[str, ...] = aside(static=True)
+    species: tuple[str, ...] = auxiliary(static=True)
+    _rows = "found"
 
 
 def equilibria(
@@ -63,20 +66,21 @@ def equilibria(
         starts: How many starts.
         seed: Chooses the starts.
     """
-    require_steady(model, "equilibria")
-    box = box_of(model, low, high)
-    if in_sweep() or checks.traced(model, box):
+    system = system_of(model)
+    require_steady(system, "equilibria")
+    box = box_of(system, low, high)
+    if is_tracing() or checks.traced(system, box):
         raise TypeError(
             "equilibria cannot run under sweep, jit or vmap, since their number varies; loop."
         )
-    require_dense(model, "equilibria", "it searches all patterns")
-    model = model.astype("float64")
-    low, high = (np.asarray(in_every_patch(model, limit), float) for limit in box)
+    require_dense(system, "equilibria", "it searches all patterns")
+    system = system.astype("float64")
+    low, high = (np.asarray(system.in_every_patch(limit), float) for limit in box)
     scale = np.maximum(abs(low), abs(high)).max(1, keepdims=True)
     scale = np.where(scale > 0, scale, 1)
     rng = np.random.default_rng(checks.whole("seed", seed, 0))
     blocks = [
-        _search(model, _starts(rng, low, high), rng.random(_BLOCK) < 0.5 * (not model.signed))
+        _search(system, _starts(rng, low, high), rng.random(_BLOCK) < 0.5 * (not system.signed))
         for _ in range(-(-checks.whole("starts", starts) // _BLOCK))
     ]
     roots, found = (np.concatenate(part) for part in zip(*blocks, strict=True))
@@ -86,7 +90,7 @@ def equilibria(
     first, hits = np.unique(
         first_alike((roots / scale).reshape(-1, low.size), _SAME), return_counts=True
     )
-    return _described(model, roots[first], hits, scale)
+    return _described(system, roots[first], hits, scale)
 
 
 def _starts(rng: np.random.Generator, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -101,11 +105,11 @@ def _starts(rng: np.random.Generator, low: np.ndarray, high: np.ndarray) -> np.n
     return np.where(absent, np.clip(0, low, high), low + share * (high - low))
 
 
-@jax.jit
-def _search(model: Model, starts: Array, per_capita: Array) -> tuple[Array, Array]:
+@compiled
+def _search(system: System, starts: Array, per_capita: Array) -> tuple[Array, Array]:
     def one(start: Array, per_capita: Array) -> tuple[Array, Array]:
         def equations(x: Array) -> Array:
-            return residual(model, x.reshape(start.shape)).ravel()
+            return system.residual(x.reshape(start.shape)).ravel()
 
         x, found = newton(equations, start.ravel(), iterations=100, per_capita=per_capita)
         return x.reshape(start.shape), found
@@ -113,14 +117,16 @@ def _search(model: Model, starts: Array, per_capita: Array) -> tuple[Array, Arra
     return jax.vmap(one)(starts, per_capita)
 
 
-@jax.jit
-def _linearised(model: Model, x: Array) -> tuple[Array, Array]:
-    return full_jacobian(model, x), rate_status(model, x, jnp.zeros((), x.dtype))
+@compiled
+def _linearised(system: System, x: Array) -> tuple[Array, Array]:
+    return system.jacobian(0.0, x), system.rate_status(0.0, x)
 
 
-def _described(model: Model, states: np.ndarray, hits: np.ndarray, scale: np.ndarray) -> Equilibria:
-    size, n = len(scale) * model.patches, model.patches
-    linear = [_linearised(model, x) for x in states]
+def _described(
+    system: System, states: np.ndarray, hits: np.ndarray, scale: np.ndarray
+) -> Equilibria:
+    size, n = len(scale) * system.patches, system.patches
+    linear = [_linearised(system, x) for x in states]
     good = np.array([status == 0 and np.isfinite(matrix).all() for matrix, status in linear], bool)
     if not good.all():
         warn(
@@ -130,10 +136,10 @@ def _described(model: Model, states: np.ndarray, hits: np.ndarray, scale: np.nda
     values = np.full((len(states), size), np.nan, complex)
     for index in np.flatnonzero(good):
         values[index] = np.linalg.eigvals(np.asarray(linear[index][0]))
-    growth = np.log(np.maximum(abs(values), 1e-300)) if model._is_map else values.real
+    growth = np.log(np.maximum(abs(values), 1e-300)) if system.is_map else values.real
     values, growth = np.take_along_axis(values, np.argsort(-growth, 1), 1), growth.max(1)
-    noise = 1e-12 * (1 if model._is_map else abs(values).max(1))
-    if (singular := (abs(values - model._is_map).min(1) < 1e4 * noise).sum()) > 10:
+    noise = 1e-12 * (1 if system.is_map else abs(values).max(1))
+    if (singular := (abs(values - system.is_map).min(1) < 1e4 * noise).sum()) > 10:
         warn(f"{singular} equilibria are singular; they are probably samples of a continuum.")
     scaled = states / scale
     symmetry = np.array([first_alike(x.T, _SAME) for x in scaled], int).reshape(-1, n)
@@ -153,5 +159,5 @@ def _described(model: Model, states: np.ndarray, hits: np.ndarray, scale: np.nda
         flat,
         symmetry,
     )
-    fields: Any = (*(column[order] for column in columns), family, hits[order], model.species)
+    fields: Any = (*(column[order] for column in columns), family, hits[order], system.species)
     return Equilibria(jnp.int32(0), *fields)

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 import scipy.linalg
 
-from .._analysis.equilibria.spectrum import require_dense
-from .._model.model import Model
-from .._system.integrate import integrator
-from .._system.modes import why_no_modes
+from .._system.base import System
+from .._system.integrator import checked_integrator
+from .._system.requirements import require_dense
 from .equations import Evaluated, evaluate
 
 _ALIKE = 1e-7
@@ -37,7 +36,7 @@ class Orbit(NamedTuple):
 class Setting(NamedTuple):
     """What stays the same along a branch and the branches that leave it."""
 
-    model: Model
+    model: System
     names: tuple[str, ...]
     limits: np.ndarray
     # A typical density of each species.
@@ -68,14 +67,14 @@ class Problem:
         self.segments, k, n = orbit.states.shape
         scaled = orbit.states / setting.scale[:, None]
         self.flat = (
-            confined and not why_no_modes(self.model) and np.ptp(scaled, axis=2).max() <= _ALIKE
+            confined and not self.model.why_no_modes and np.ptp(scaled, axis=2).max() <= _ALIKE
         )
         if not self.flat:
             require_dense(self.model, "continuation", "the state is not flat")
         scaled = scaled[:, :, :1] if self.flat else scaled
         self.shape = (k,) if self.flat else (k, n)
         self.scale = np.repeat(setting.scale, scaled.shape[2])
-        self.how = integrator(float, 1e-11, 1e-14, setting.solver) if self.timed else None
+        self.how = checked_integrator(float, 1e-11, 1e-14, setting.solver) if self.timed else None
         self.noise = 1e-10 if self.timed else 1e-14
         self.basis = np.eye(len(self.scale))
         if confined:
@@ -142,7 +141,7 @@ class Problem:
         by_state = scipy.linalg.block_diag(*(inside @ found.slopes[:, :, :size] @ outward)).reshape(
             count, count
         )
-        if self.timed or self.model._is_map:
+        if self.timed or self.model.is_map:
             following = np.roll(np.eye(count), basis.shape[1], 1)
             residual, by_state = residual - following @ u[:count], by_state - following
         by_value = (inside @ found.slopes[:, :, size:]).reshape(
@@ -153,7 +152,7 @@ class Problem:
             jacobian = np.hstack([by_state, by_value])
             unit = (
                 1
-                if self.model._is_map
+                if self.model.is_map
                 else abs(found.slopes[0, :, :size]).max() + abs(by_value).max(initial=0) or 1
             )
             return Local(self, u, residual / unit, jacobian / unit, found, unit)
@@ -183,7 +182,7 @@ class Local:
     @property
     def multiplies(self) -> bool:
         """Whether the eigenvalues are multipliers."""
-        return self.problem.timed or self.problem.model._is_map
+        return self.problem.timed or self.problem.model.is_map
 
     @functools.cached_property
     def matrices(self) -> np.ndarray:

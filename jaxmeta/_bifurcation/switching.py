@@ -33,10 +33,10 @@ def segments_for(entries: int) -> int:
 def cycle_orbit(setting: Setting, state: np.ndarray, period: float, values: np.ndarray) -> Orbit:
     """A cycle's segments, from one point of it."""
     model = at_values(setting.model, setting.names, values)
-    count = round(period) if model._is_map else segments_for(state.size)
+    count = round(period) if model.is_map else segments_for(state.size)
     times = np.arange(count + 1.0) * (period / count)
-    run = simulate(model, state, times, rtol=1e-11, atol=1e-14, solver=setting.solver)
-    return Orbit(np.asarray(run.densities[:-1]), 0.0 if model._is_map else period, values)
+    run = simulate(model.model, state, times, rtol=1e-11, atol=1e-14, solver=setting.solver)
+    return Orbit(np.asarray(run.densities[:-1]), 0.0 if model.is_map else period, values)
 
 
 def _null_vectors(matrix: np.ndarray, count: int) -> np.ndarray:
@@ -51,7 +51,7 @@ def critical_vector(event: Event) -> np.ndarray:
     vector = _null_vectors(matrix - value * np.eye(len(matrix)), 1)[0]
     vector = vector.reshape(len(model.species), -1)
     if local.problem.flat:
-        vector = vector * np.asarray(model._spaces[0].mode_shape(mode))
+        vector = vector * np.asarray(model.spaces[0].mode_shape(mode))
     return vector / vector.flat[abs(vector).round(9).argmax()]
 
 
@@ -167,14 +167,14 @@ def _by_normal_form(event: Event) -> str:
     def response(at: complex, forcing: np.ndarray) -> np.ndarray:
         return np.linalg.lstsq(at * identity - matrix, forcing)[0]
 
-    steady, doubled = (1, value**2) if model._is_map else (0, 2 * value)
+    steady, doubled = (1, value**2) if model.is_map else (0, 2 * value)
     terms = np.array(
         [
             p @ along(q, q, q.conj()),
             2 * p @ along(q, response(steady, along(q, q.conj()))),
             p @ along(q.conj(), response(doubled, along(q, q))),
         ]
-    ) / (value if model._is_map else 1)
+    ) / (value if model.is_map else 1)
     if abs(terms.sum().real) <= 1e-8 * abs(terms).sum():
         return "degenerate"
     return "supercritical" if terms.sum().real < 0 else "subcritical"

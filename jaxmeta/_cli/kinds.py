@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 import jaxmeta as jm
 
-from .._model.states import guess_of
 from .._results import checks
+from .._system.choice import system_of
 from ..plot._common import plain
 from . import tables
 from .analyses import Analysis
@@ -21,17 +21,8 @@ def _on_axes(plot: Callable[..., Any], *more: Any) -> Callable[[xr.Dataset, Figu
     return lambda dataset, figure: plot(dataset, *more, ax=figure.subplots())
 
 
-def _or_guess(model: Any, x0: Any) -> Any:
-    return guess_of(model, None) if x0 is None else x0
-
-
 def _start(model: Any, x0: Any, size: Any, seed: Any) -> Any:
-    return jm.perturb(model, _or_guess(model, x0), size, seed=seed)
-
-
-def _flat_start(model: Any, x0: Any) -> Any:
-    """The model's own guess is an equilibrium, which an orbit would never leave."""
-    return 1.01 * guess_of(model, None) if x0 is None else x0
+    return jm.perturb(model, x0, size, seed=seed)
 
 
 def _stability(swept: bool, guess: Any = None, connectivity: Any = None) -> Analysis:
@@ -67,7 +58,7 @@ def _simulate(
     end = float(checks.number("analysis.duration", duration, 0, above=True))
 
     def function(model: Any, x0: Any = x0, seed: Any = seed) -> Any:
-        gap = 1 if model._is_map else end / 500
+        gap = 1 if system_of(model).is_map else end / 500
         gap = (
             gap
             if interval is None
@@ -116,7 +107,7 @@ def _floquet(
     def function(model: Any, x0: Any = x0) -> Any:
         return jm.floquet(
             model,
-            _flat_start(model, x0),
+            x0,
             period=period,
             connectivity=connectivity,
             longest=longest,
@@ -181,7 +172,7 @@ def _synchrony(
     def function(model: Any, x0: Any = x0) -> Any:
         return jm.synchrony(
             model,
-            _flat_start(model, x0),
+            x0,
             duration,
             transient=transient,
             connectivity=connectivity,

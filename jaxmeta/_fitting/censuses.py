@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._analysis.orbits.simulate import checked_times, simulate
-from .._model.model import Model, first_patch
+from .._analysis.orbits.simulate import simulate
+from .._model.model import Model
 from .._model.rules import Rule
-from .._model.states import as_state, in_every_patch
+from .._model.states import as_state
 from .._modules import replaced
 from .._results import checks
 from .._results.messages import one_of
 from .._results.status import Status
-from .._space.base import made_ready
+from .._system.choice import system_of
+from .._system.starts import recorded_rule, start_by_rule
 from ..kernels._base import Kernel
 from . import observations
 from .problem import Parameter, Problem, Setup, one_each, starts_about
@@ -50,18 +51,21 @@ class Censuses(Problem):
 
     def kernel_at(self, values: Mapping[str, Any]) -> Kernel | None:
         return (
-            _kernel_of(self.model_at(values)._spaces[0]) if len(self.model._spaces) == 1 else None
+            _kernel_of(system_of(self.model_at(values)).spaces[0])
+            if len(system_of(self.model).spaces) == 1
+            else None
         )
 
     def run(self, values: Mapping[str, Any]) -> tuple[Array, Array]:
         """The predicted densities at each census, and a status."""
         model, options = self.model_at(values), dict[str, Any](self.options, derivatives="forward")
-        x0 = self.x0.call(first_patch(model), t=0.0) if isinstance(self.x0, Rule) else self.x0
-        x0, times = in_every_patch(model, as_state(model, "x0", x0)), np.array(self.times)
+        system = system_of(model)
+        x0 = start_by_rule(system, self.x0) if isinstance(self.x0, Rule) else self.x0
+        x0, times = system.in_every_patch(x0), np.array(self.times)
         if not self.one_step:
             whole = simulate(model, x0, times, **options)
             return whole.densities, whole.status
-        model = made_ready(model)
+        model = system.ready().model
 
         def ahead(x: Array, given: tuple[Array, Array]) -> tuple[Array, Any]:
             step = simulate(model, jnp.where(jnp.isnan(given[0]), x, given[0]), given[1], **options)
@@ -114,7 +118,7 @@ def _table_of(model: Model, census: Any, times: Any) -> tuple[np.ndarray, Any]:
         raise ValueError(
             "times is missing: give the time of each census, or a table from jm.read_census."
         )
-    times = checked_times(model, times)
+    times = system_of(model).checked_times(times)
     if isinstance(census, Mapping):
         table = np.full((len(times), k, n), np.nan)
         for name, one in census.items():
@@ -140,15 +144,15 @@ def _table_of(model: Model, census: Any, times: Any) -> tuple[np.ndarray, Any]:
 
 
 def _parameter(model: Model, name: str, limits: Any) -> Parameter:
-    value = model._value_of(name)
+    value = system_of(model).value_of(name)
     if (not hasattr(value, "ndim") and not isinstance(value, float)) or np.ndim(value):
         raise ValueError(
             f"parameters: {name!r} is not one number; fit a factor that multiplies it."
         )
     if limits is None:
         limits = (0, math.inf) if value > 0 else (-math.inf, math.inf)
-        for index, own in model._named_numbers()[name]:
-            kernel = _kernel_of(model._spaces[index])
+        for index, own in system_of(model).named_numbers[name]:
+            kernel = _kernel_of(system_of(model).spaces[index])
             limits = ({"stay": (0, 1)} if kernel is None else kernel._limits(kernel.dim or 2)).get(
                 own, limits
             )
@@ -199,7 +203,9 @@ def censuses_setup(
     problem = Censuses(
         (*fitted, *map(Parameter, more)),
         model,
-        Rule(start, "x0", "p") if callable(start) else jnp.asarray(as_state(model, "x0", start)),
+        recorded_rule(system_of(model), Rule(start, "x0", "p"))
+        if callable(start)
+        else jnp.asarray(as_state(model, "x0", start)),
         jnp.asarray(table),
         jnp.asarray(each),
         jnp.asarray(np.flatnonzero(counted)),
@@ -208,7 +214,7 @@ def censuses_setup(
         bool(one_step),
         tuple(options.items()),
     )
-    values = {p.name: model._value_of(p.name) for p in fitted} | more
+    values = {p.name: system_of(model).value_of(p.name) for p in fitted} | more
     if status := Status(int(_status(problem, {k: jnp.asarray(v) for k, v in values.items()}))):
         raise ValueError(
             f"the model fails at its own parameters, where the fit starts. {status.advice}"

@@ -1,11 +1,11 @@
 """Label a sweep's arrays as an xarray Dataset, and report its failures."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from .._results.codes import flag_attributes
 from .._results.messages import warn
 from .._results.status import Status
 from .identity import versions
@@ -29,10 +29,10 @@ def check_names(program: Program) -> None:
             )
 
 
-def labelled(program: Program, arrays: Sequence[Any]) -> xr.Dataset:
+def labelled(program: Program, arrays: Sequence[np.ndarray]) -> xr.Dataset:
     """The dataset, from one array for each variable with the members along its first axis."""
     sizes, outputs = program.members.sizes, program.outputs
-    coordinates: dict[str, Any] = {
+    coordinates: dict[str, np.ndarray | tuple[str | tuple[str, ...], np.ndarray]] = {
         dim: np.asarray(labels) for dim, labels in outputs.labels.items()
     }
     for column in program.members.columns:
@@ -43,10 +43,7 @@ def labelled(program: Program, arrays: Sequence[Any]) -> xr.Dataset:
             coordinates[f"{column.name}_values"] = ((column.dim, *inner), column.values)
     variables = {}
     for variable, array in zip(outputs.variables, arrays, strict=True):
-        attributes = {}
-        if variable.codes:
-            attributes["flag_values"] = [code.value for code in variable.codes]
-            attributes["flag_meanings"] = " ".join(code.name.lower() for code in variable.codes)  # type: ignore[assignment]
+        attributes = flag_attributes(variable.codes)
         shaped = array.reshape((*sizes.values(), *variable.shape))
         variables[variable.name] = ((*sizes, *variable.dims), shaped, attributes)
     notes = {name: text for name, text in outputs.notes.items() if text}

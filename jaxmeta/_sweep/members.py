@@ -3,17 +3,29 @@
 import dataclasses
 import inspect
 import math
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
+from jax import Array
 
-from .._model.model import Model
-from .._model.rules import PerPatch
+from .._model.model import Model, checked_model
+from .._model.parameters import PerPatch
 from .._results import checks
 from .._results.messages import unknown
+from .._system.base import System
+from .._system.choice import system_of
+from .._types import Numbers
 
 POINT = "point"
+# A function of a model and of any swept arguments. What it returns is checked once it has.
+Analysis = Callable[..., object]
+
+
+class Table(Protocol):
+    """A dict of columns, or a DataFrame."""
+
+    def items(self) -> Iterable[tuple[str, Numbers]]: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +62,7 @@ class Members:
             numbers, places[dim] = np.divmod(numbers, size)
         return [column.values[places[column.dim]] for column in self.columns]
 
-    def apply(self, analysis: Callable[..., Any], model: Model, values: Any) -> Any:
+    def apply(self, analysis: Analysis, model: Model, values: Sequence[Array]) -> object:
         """Run the analysis on the one member that has these values."""
         arguments, params = {}, {}
         for column, value in zip(self.columns, values, strict=True):
@@ -58,26 +70,28 @@ class Members:
                 arguments[column.name] = value
             elif column.name == "patches":
                 most = int(column.values.max())
-                model = model._with_spaces([space._padded(most, value) for space in model._spaces])
+                system = system_of(model)
+                model = system.with_spaces([s._padded(most, value) for s in system.spaces]).model
             else:
                 params[column.name] = _as_parameter(model, column.name, value)
         return analysis(model.with_params(**params), **arguments)
 
 
-def _as_parameter(model: Model, name: str, value: Any) -> Any:
+def _as_parameter(model: Model, name: str, value: Array) -> Array | PerPatch:
     own = model.params.get(name)
     return PerPatch(value) if isinstance(own, PerPatch) and value.ndim == own.values.ndim else value
 
 
-def members_of(analysis: Callable[..., Any], model: Model, over: Any, points: Any) -> Members:
+def members_of(
+    analysis: Analysis, model: Model, over: Mapping[str, Numbers] | None, points: Table | None
+) -> Members:
     """Check a sweep's axes against the model and the analysis."""
     if not callable(analysis):
         raise TypeError(
             f"analysis must be a function of a model, such as lambda m: jm.stability(m); "
             f"got {type(analysis).__name__}."
         )
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a jm.Model, got {model!r}.")
+    checked_model(model)
     if over is not None and not isinstance(over, Mapping):
         raise TypeError(
             f"over must be a dict of axes, got {type(over).__name__}. Pass a table as points=."
@@ -99,7 +113,7 @@ def members_of(analysis: Callable[..., Any], model: Model, over: Any, points: An
     return Members(columns)
 
 
-def _column(analysis: Callable[..., Any], model: Model, name: str, dim: str, given: Any) -> Column:
+def _column(analysis: Analysis, model: Model, name: str, dim: str, given: Numbers) -> Column:
     label = f"{'points' if dim == POINT else 'over'}[{name!r}]"
     values = checks.floats(label, given)
     if values.ndim == 0 or len(values) == 0:
@@ -109,7 +123,8 @@ def _column(analysis: Callable[..., Any], model: Model, name: str, dim: str, giv
         )
     extra = list(inspect.signature(analysis).parameters.values())[1:]
     arguments = {p.name: p for p in extra if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
-    in_model = name == "patches" or name in model._named_numbers()
+    system = system_of(model)
+    in_model = name == "patches" or name in system.named_numbers
     if name in arguments and (not in_model or arguments[name].default is inspect.Parameter.empty):
         if in_model:
             raise ValueError(
@@ -119,10 +134,10 @@ def _column(analysis: Callable[..., Any], model: Model, name: str, dim: str, giv
         whole = np.issubdtype(np.asarray(given).dtype, np.integer)
         return Column(name, dim, np.asarray(given) if whole else values, True)
     if not in_model:
-        raise ValueError(unknown("axis", name, [*model._parameter_names(), "patches", *arguments]))
+        raise ValueError(unknown("axis", name, [*system.parameter_names, "patches", *arguments]))
     if name == "patches":
-        return Column(name, dim, _counts(model, label, values), False)
-    own = model._value_of(name)
+        return Column(name, dim, _counts(system, label, values), False)
+    own = system.value_of(name)
     shapes = (
         [np.shape(own)]
         if not isinstance(own, PerPatch)
@@ -139,16 +154,16 @@ def _column(analysis: Callable[..., Any], model: Model, name: str, dim: str, giv
     return Column(name, dim, values, False)
 
 
-def _counts(model: Model, label: str, values: np.ndarray) -> np.ndarray:
+def _counts(system: System, label: str, values: np.ndarray) -> np.ndarray:
     wrong = (values < 1) | (values % 1 != 0)
     if values.ndim > 1 or wrong.any():
         got = f"shape {values.shape}" if values.ndim > 1 else checks.first(values, wrong)
         raise ValueError(f"{label} must list whole numbers of at least 1, got {got}.")
-    if model._varying:
+    if system.varying:
         raise ValueError(
-            f'"patches" cannot be swept while {", ".join(model._varying)} is per_patch; '
+            f'"patches" cannot be swept while {", ".join(system.varying)} is per_patch; '
             "loop over the counts."
         )
-    for space in model._spaces:
+    for space in system.spaces:
         space._check_counts(values)
     return values.astype(np.int32)

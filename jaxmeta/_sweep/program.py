@@ -6,47 +6,46 @@ import linecache
 import math
 import threading
 import tokenize
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
+from jax import Array
+from jax.extend.core import ClosedJaxpr
 
-from .._compiler.lanes import Lanes
 from .._model.model import Model
+from .._model.rules import NUMPY_ERRORS, NUMPY_REMEDY
 from .._results import checks
-from .._results.result import watching_results
+from .._results.messages import warn
+from .._results.result import Seed
+from .._system.choice import system_of
+from .._tracing.evaluation import used_inputs
+from .._tracing.markers import read_markers
 from .._tracing.programs import digest, opened
-from .members import Members
-from .outputs import Outputs
+from .members import Analysis, Members
+from .outputs import Outputs, named_arrays
+
+Built = TypeVar("Built")
 
 _MOST_KEPT = 128
 # Keyed by what a program computes, so that a lambda written afresh finds its code again.
-_compiled: collections.OrderedDict[tuple[Any, ...], Any] = collections.OrderedDict()
+_compiled: collections.OrderedDict[Hashable, object] = collections.OrderedDict()
 _compiling = threading.Lock()
 
 
 class Program:
-    """The traced analysis. Its constants, the model's numbers among them, are arguments."""
+    """The traced analysis. Its constants, the model's numbers among them, are arguments.
+
+    The analysis is traced as the user wrote it, with the markers that results carry. That program
+    is then run again without them, which gives each member one status and each output its axes.
+    """
 
     def __init__(
-        self,
-        analysis: Callable[..., Any],
-        model: Model,
-        members: Members,
-        keep: Sequence[str] | None,
+        self, analysis: Analysis, model: Model, members: Members, keep: Sequence[str] | None
     ) -> None:
         self.members, self.outputs = members, Outputs()
         self.arguments, self.seeds = (analysis, model, members, keep), list[str]()
-        late: list[str] = []
-
-        def member(*values: Any) -> list[Any]:
-            with watching_results(self.seeds) as seen:
-                returned = members.apply(analysis, model, values)
-            arrays = self.outputs.gather(returned, seen, keep)
-            late.extend(dim for dim, labels in self.outputs.labels.items() if checks.traced(labels))
-            return arrays + [self.outputs.labels.pop(dim) for dim in late]
-
         self.inputs = [
             jax.ShapeDtypeStruct(
                 c.values.shape[1:],
@@ -56,6 +55,21 @@ class Program:
             )
             for c in members.columns
         ]
+        written, names = self._as_written(analysis, model)
+        traced_labels: list[str] = []
+
+        def member(*values: Array) -> list[Array]:
+            returned, reading = read_markers(written, values)
+            self.seeds = [note.text for note in reading.notes if isinstance(note, Seed)]
+            if reading.unreachable:
+                warn(
+                    f"an analysis is called inside {reading.unreachable[0]}, from which its status "
+                    'cannot reach the sweep. Return the status yourself, under the key "status".'
+                )
+            arrays = self.outputs.gather(dict(zip(names, returned, strict=True)), reading, keep)
+            traced_labels.extend(d for d, v in self.outputs.labels.items() if checks.traced(v))
+            return arrays + [cast(Array, self.outputs.labels.pop(dim)) for dim in traced_labels]
+
         self.traced = jax.make_jaxpr(member)(*self.inputs)
         self.jaxpr, constants = opened(self.traced)
         self.constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in constants]
@@ -64,7 +78,40 @@ class Program:
             raise TypeError(
                 "sweep cannot run under jit, vmap or grad; put those inside the analysis."
             )
-        self._label(late)
+        self._label(traced_labels)
+        self._warn_of_idle_axes(model)
+
+    def _as_written(self, analysis: Analysis, model: Model) -> tuple[ClosedJaxpr, list[str]]:
+        """The program of one member, and the names of its outputs."""
+        names: list[str] = []
+
+        def member(*values: Array) -> list[Array]:
+            named = named_arrays(self.members.apply(analysis, model, values))
+            names.extend(named)
+            return list(named.values())
+
+        try:
+            return jax.make_jaxpr(member)(*self.inputs), names
+        except NUMPY_ERRORS as error:
+            raise TypeError(
+                "the sweep's analysis uses a result or parameter as a plain Python number, but it is "
+                f"traced once for all members. {NUMPY_REMEDY} Or return the arrays, and work on the "
+                "dataset afterwards."
+            ) from error
+
+    def _warn_of_idle_axes(self, model: Model) -> None:
+        """A parameter that nothing reads would give a flat map, which looks like a finding."""
+        unread = set(model.params) - system_of(model).parameters_read
+        if not any(column.name in unread for column in self.members.columns):
+            return
+        used = used_inputs(self.jaxpr, [True] * len(self.jaxpr.outvars))
+        for column, is_used in zip(self.members.columns, used, strict=True):
+            if column.name in unread and not is_used:
+                warn(
+                    f"{column.name!r} is swept, but neither the model's functions nor the analysis "
+                    f"read it, so the results will not change along it. Write p.{column.name} where it "
+                    "belongs, in place of a number or a global."
+                )
 
     @property
     def source(self) -> str:
@@ -93,7 +140,8 @@ class Program:
         if not dims:
             return
         first = len(self.outputs.variables)
-        varies = Lanes(1).varying_outputs(self.traced, [True] * len(self.inputs))[first:]
+        places = np.arange(len(self.jaxpr.outvars))
+        varies = [any(used_inputs(self.jaxpr, list(places == i))) for i in places[first:]]
         arguments = self.constants, [np.zeros(i.shape, i.dtype) for i in self.inputs]
         labels = remembered(
             (self.digest, "labels"),
@@ -106,7 +154,7 @@ class Program:
                 self.outputs.labels[dim] = np.asarray(values)
 
 
-def remembered(key: tuple[Any, ...], build: Callable[[], Any]) -> Any:
+def remembered(key: Hashable, build: Callable[[], Built]) -> Built:
     """What `build` gave for this key, among the latest few."""
     with _compiling:
         if key not in _compiled:
@@ -114,4 +162,4 @@ def remembered(key: tuple[Any, ...], build: Callable[[], Any]) -> Any:
         _compiled.move_to_end(key)
         if len(_compiled) > _MOST_KEPT:
             _compiled.popitem(last=False)
-        return _compiled[key]
+        return cast(Built, _compiled[key])

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.patches import Patch
 
-from .._analysis.orbits.attractor import Motion
+from .._results.verdicts import Motion
 from .._space.base import Space
 from ._common import (
     BLUE,

@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import BoundaryNorm, ListedColormap, TwoSlopeNorm
 from matplotlib.patches import Patch
 
-from .._analysis.equilibria.verdicts import Verdict
 from .._results.messages import one_of
+from .._results.verdicts import Verdict
 from ._common import (
     BLUE,
     ORANGE,

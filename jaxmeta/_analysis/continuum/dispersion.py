@@ -2,23 +2,27 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.model import Model
-from ..._model.states import guess_of, in_every_patch
+from ..._compiler.calls import compiled
+from ..._model.model import Model, Start
 from ..._modules import replaced
 from ..._numerics.eigen import entry_at
 from ..._results import checks
-from ..._results.result import Result, aside, blanked, reported, variable
-from ..._results.status import Status, first_failure, passed_on
-from ..._system.equations import rate_status
-from ..._system.modes import flat_only, matrices_for, without_edges
-from ..equilibria.equilibrium import find_equilibrium, require_steady
+from ..._results.codes import first_failure, in_words, passed_on
+from ..._results.result import Labels, Result, auxiliary, blanked, reported, variable
+from ..._results.status import Status
+from ..._results.verdicts import Verdict
+from ..._system.base import System
+from ..._system.choice import system_of
+from ..._system.requirements import flat_only, require_steady, without_edges
+from ..._system.starts import either, start_of
+from ..._types import Numbers
+from ..equilibria.classifier import judge
+from ..equilibria.equilibrium import find_equilibrium
 from ..equilibria.spectrum import Spectrum, spectrum
-from ..equilibria.verdicts import Verdict, judge
 
 _MOST_BANDS = 8
 
@@ -48,32 +52,46 @@ class Dispersion(Result):
     stable: Array = variable()
     dispersal_driven: Array = variable()
     verdict: Array = variable(codes=Verdict)
-    wavenumbers: Any = aside()
-    species: tuple[str, ...] = aside(static=True)
+    wavenumbers: Any = auxiliary()
+    species: tuple[str, ...] = auxiliary(static=True)
+    _rows = "wavenumber"
 
-    def _coordinates(self) -> dict[str, Any]:
+    @property
+    def verdict_name(self) -> str | np.ndarray:
+        """The verdict as a word, such as "stable"."""
+        return in_words(self.verdict, Verdict)
+
+    def _coordinates(self) -> dict[str, Labels]:
         return {"species": self.species, "wavenumber": self.wavenumbers}
 
 
-def dispersion(model: Model, guess: Any = None, wavenumbers: Any = None) -> Dispersion:
+def dispersion(
+    model: Model,
+    guess: Start | None = None,
+    wavenumbers: Numbers | None = None,
+    *,
+    x0: Start | None = None,
+) -> Dispersion:
     """Growth by wavenumber, from the kernel's own Fourier transform; edges and grid play no part.
 
     Args:
         model: A model on a `line` or `plane`. In the plane, waves run along x.
         guess: As for `stability`.
         wavenumbers: In radians a unit of length; by default 201, up to the grid's highest.
+        x0: Another name for `guess`.
     """
-    require_steady(model, "dispersion")
-    model = without_edges(model, "dispersion")
-    guess = flat_only(guess_of(model, guess), "dispersion")
+    system = system_of(model)
+    require_steady(system, "dispersion")
+    system = without_edges(system, "dispersion")
+    guess = flat_only(start_of(system, either(x0, guess), name="guess"), "dispersion")
     if wavenumbers is None:
-        wavenumbers = np.linspace(0, np.pi, 201) / model._spaces[0]._cell[-1]  # type: ignore[attr-defined]
+        wavenumbers = np.linspace(0, np.pi, 201) / system.spaces[0]._cell[-1]  # type: ignore[attr-defined]
     wavenumbers = checks.floats("wavenumbers", wavenumbers)
     if wavenumbers.ndim > 1 or wavenumbers.size == 0:
         raise ValueError(f"wavenumbers must be a list of numbers, got shape {wavenumbers.shape}.")
     wavenumbers = wavenumbers.reshape(-1)
     found = replaced(
-        _dispersion(model, guess, wavenumbers.astype(model.dtype)), wavenumbers=wavenumbers
+        _dispersion(system, guess, wavenumbers.astype(system.dtype)), wavenumbers=wavenumbers
     )
     if not checks.traced(found.bands):
         bands = np.asarray(found.bands)
@@ -81,33 +99,33 @@ def dispersion(model: Model, guess: Any = None, wavenumbers: Any = None) -> Disp
     return reported(found, "dispersion")
 
 
-@eqx.filter_jit
-def _dispersion(model: Model, guess: Array, wavenumbers: Array) -> Dispersion:
-    x, status = find_equilibrium(model, guess)
+@compiled
+def _dispersion(system: System, guess: Array, wavenumbers: Array) -> Dispersion:
+    x, status = find_equilibrium(system, guess)
 
-    def at(k: Array, model: Model = model, x: Array = x) -> Spectrum:
-        matrices = matrices_for(model, x, 0.0, lambda space: space._wave_factor(k))
-        return spectrum(matrices, model._is_map)
+    def at(k: Array, system: System = system, x: Array = x) -> Spectrum:
+        matrices = system.pattern_matrices(0.0, x, lambda space: space._wave_factor(k))
+        return spectrum(matrices, system.is_map)
 
     every = jnp.concatenate([jnp.zeros(1, x.dtype), wavenumbers])
     found = at(every)
     fastest = Spectrum._make([*(v[0] for v in found[:3]), found.noise])
     status = first_failure(
         passed_on(status),
-        passed_on(rate_status(model, in_every_patch(model, x), 0.0)),
+        passed_on(system.rate_status(0.0, x)),
         (jnp.isnan(fastest.growth).any(), Status.NOT_FINITE),
     )
     grows, failed = fastest.growth > fastest.noise, status != 0
-    judged = judge(fastest, status, grows[0], True, model._is_map)
+    judged = judge(fastest, status, grows[0], True, system.is_map)
     return Dispersion(
         status=status,
         equilibrium=blanked(failed, x),
         growth=blanked(failed, fastest.growth[1:]),
         eigenvalues=blanked(failed, lax.complex(found.real, found.imaginary).T[1:]),
-        bands=blanked(failed, _bands(at, lax.stop_gradient((model, x)), wavenumbers, grows[1:])),
+        bands=blanked(failed, _bands(at, lax.stop_gradient((system, x)), wavenumbers, grows[1:])),
         leading_wavenumber=blanked(failed, entry_at(every, judged.pop("leading_mode"))),
         wavenumbers=None,
-        species=model.species,
+        species=system.species,
         **judged,
     )
 

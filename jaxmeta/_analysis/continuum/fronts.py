@@ -2,16 +2,18 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
 
+from ..._compiler.calls import compiled
 from ..._results import checks
+from ..._results.codes import first_failure, passed_on
 from ..._results.messages import one_of
-from ..._results.result import Result, aside, blanked, reported, variable
-from ..._results.status import Status, first_failure, passed_on
+from ..._results.result import Labels, Result, auxiliary, blanked, reported, variable
+from ..._results.status import Status
 from ..._space.continuum import Continuum
 from ..._space.regular import Complete, Grid
+from ..._types import ByTime
 from ..orbits.simulate import Simulation
 from ..orbits.summaries import checked_after
 
@@ -26,9 +28,10 @@ class Front(Result):
 
     speed: Array = variable()
     positions: Array = variable("time")
-    times: Any = aside()
+    times: ByTime = auxiliary()
+    _rows = "time"
 
-    def _coordinates(self) -> dict[str, Any]:
+    def _coordinates(self) -> dict[str, Labels]:
         return {"time": self.times}
 
 
@@ -74,7 +77,7 @@ def front_speed(
     return reported(Front(found[0], found[1], found[2], run.times), "front_speed")
 
 
-@eqx.filter_jit
+@compiled
 def _front(
     run: Simulation, species: int, level: Any, after: Any, direction: int, lag: Array
 ) -> Any:

@@ -3,26 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.infection import AgeOfInfection
+from ..._compiler.calls import compiled
 from ..._model.model import Model
-from ..._model.states import in_every_patch, start_of
 from ..._numerics.eigen import entry_at, first_largest
 from ..._numerics.linear import identity_like, product
 from ..._numerics.newton import differentiable_root
 from ..._results import checks
+from ..._results.codes import first_failure, passed_on
 from ..._results.messages import warn
 from ..._results.result import Result, blanked, reported, variable
-from ..._results.status import Status, first_failure, passed_on
-from ..._system.epidemic import generations_of, growth_in_time
-from ..._system.equations import rate_status
-from ..._system.modes import flat_only, matrices_for, without_edges
-from ..equilibria.equilibrium import find_equilibrium, require_steady
+from ..._results.status import Status
+from ..._system.base import System
+from ..._system.choice import system_of
+from ..._system.requirements import flat_only, require_steady, without_edges
+from ..._system.starts import start_of
+from ..equilibria.equilibrium import find_equilibrium
 from ..equilibria.spectrum import spectrum
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -59,20 +59,21 @@ def spread_speed(
         direction: 1 for the front that faces right, or -1; they differ if jumps are biased.
         time: For an age-of-infection model that changes by stage: when to read its parameters.
     """
-    model = without_edges(model, "spread_speed")
+    system = system_of(model)
+    system = without_edges(system, "spread_speed")
     direction = checks.sign("direction", direction)
-    if not isinstance(model.local, AgeOfInfection):
-        require_steady(model, "spread_speed")
-    elif model._is_forced and time is None:
+    if not system.has_memory:
+        require_steady(system, "spread_speed")
+    elif system.is_forced and time is None:
         raise ValueError(
             "the model changes with time, so spread_speed needs time=, to choose a stage."
         )
-    t = checks.number("time", 0.0 if time is None else time).astype(model.dtype)
-    x = np.zeros(len(model.species)) if resident is None else resident
-    x = flat_only(start_of(model, x, t, "resident"), "spread_speed")
+    t = checks.number("time", 0.0 if time is None else time).astype(system.dtype)
+    x = np.zeros(len(system.species)) if resident is None else resident
+    x = flat_only(start_of(system, x, t, "resident"), "spread_speed")
     if not checks.traced(x) and x.all():
         raise ValueError(f"resident is {x.tolist()}; put 0 for the species that invade.")
-    found = reported(_spread(model, x, t, direction), "spread_speed")
+    found = reported(_spread(system, x, t, direction), "spread_speed")
     if not checks.traced(found) and found.status == 0:
         if found.accelerates:
             warn(
@@ -93,16 +94,16 @@ def _groups(matrix: Array, invading: Array) -> Array:
     return reach & reach.T
 
 
-@eqx.filter_jit
-def _spread(model: Model, guess: Array, t: Array, direction: int) -> Spread:
-    by_age = isinstance(model.local, AgeOfInfection)
-    x, status = (guess, 0) if by_age else find_equilibrium(model, guess)
+@compiled
+def _spread(system: System, guess: Array, t: Array, direction: int) -> Spread:
+    by_age = system.has_memory
+    x, status = (guess, 0) if by_age else find_equilibrium(system, guess)
     huge = float(jnp.finfo(x.dtype).max) ** 0.45
 
-    def matrices(model: Model, x: Array, factor: Callable[[Any], Array]) -> Array:
-        return matrices_for(generations_of(model) if by_age else model, x, t, factor)
+    def matrices(system: System, x: Array, factor: Callable[[Any], Array]) -> Array:
+        return system.when_rare().pattern_matrices(t, x, factor)
 
-    def growth(model: Model, x: Array, decay: Array, group: Array) -> Array:
+    def growth(system: System, x: Array, decay: Array, group: Array) -> Array:
         """For one decay and one group of species in each column."""
 
         def factor(space: Any) -> Array:
@@ -110,21 +111,21 @@ def _spread(model: Model, guess: Array, t: Array, direction: int) -> Spread:
             return jnp.where(value < huge, value, huge)
 
         inside = group[:, None] & group[None]
-        matrix = jnp.where(inside, matrices(model, x, factor), 0)
+        matrix = jnp.where(inside, matrices(system, x, factor), 0)
         size = lax.stop_gradient(abs(matrix).max((0, 1)))
         endless, size = ~(size < huge**0.8), jnp.where((size > 0) & (size < huge**0.8), size, 1)
         matrix = jnp.where(endless[None, None], 0, matrix / size[None, None])
-        if by_age or model._is_map:
+        if system.when_rare().is_map:
             found = spectrum(matrix, True).growth[0] + jnp.log(size)
-            found = growth_in_time(model, t, found) if by_age else found
+            found = system.growth_in_time(t, found)
         else:
             outside = jnp.where(inside, 0, -2 * len(x) * identity_like(matrix))
             found = spectrum(matrix + outside, False).growth[0] * size
         return jnp.where(endless, jnp.inf, found)
 
-    fixed, zeros = lax.stop_gradient((model, x)), jnp.zeros_like(x)
+    fixed, zeros = lax.stop_gradient((system, x)), jnp.zeros_like(x)
     groups = _groups(matrices(*fixed, lambda _: jnp.full(1, 1.2345, x.dtype))[:, :, 0], guess == 0)
-    rare = jnp.where(guess == 0, growth(model, x, zeros, groups), -jnp.inf)
+    rare = jnp.where(guess == 0, growth(system, x, zeros, groups), -jnp.inf)
     logs, speeds = _least(lambda v: growth(*fixed, jnp.exp(v), groups) / jnp.exp(v), zeros)
     best = first_largest(jnp.where(rare > 0, speeds, -jnp.inf))
     spreads = rare.max() > 0
@@ -133,7 +134,7 @@ def _spread(model: Model, guess: Array, t: Array, direction: int) -> Spread:
 
     def speed_at(log_decay: Array) -> Array:
         decay = jnp.where(steady, jnp.exp(log_decay), 0)
-        return growth(model, x, decay, entry_at(groups, best, 1)[:, None] > 0) / jnp.exp(log_decay)
+        return growth(system, x, decay, entry_at(groups, best, 1)[:, None] > 0) / jnp.exp(log_decay)
 
     # The speed is least in the decay, so its own derivative needs none of the decay's.
     found = jnp.where(steady, entry_at(logs, best), 0)[None]
@@ -143,9 +144,7 @@ def _spread(model: Model, guess: Array, t: Array, direction: int) -> Spread:
     speed = jnp.where(steady, speed_at(found)[0], jnp.where(spreads, jnp.inf, 0))
     status = first_failure(
         passed_on(status),
-        passed_on(
-            rate_status(generations_of(model) if by_age else model, in_every_patch(model, x), t)
-        ),
+        passed_on(system.rate_status(t, x)),
         (jnp.isnan(speed) | jnp.isnan(rare).any(), Status.NOT_FINITE),
     )
     failed = status != 0

@@ -1,28 +1,17 @@
 """Find an equilibrium, and never pass off a negative or extinct one as coexistence."""
 
-from collections.abc import Callable
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.model import Model
-from ..._model.states import in_every_patch
+from ..._compiler.calls import compiled
 from ..._numerics.newton import Residual, differentiable_root, newton, value_and_jacobian
-from ..._results.status import Status, first_failure
-from ..._system.equations import require_memoryless, residual
-from ..._system.modes import advance_flat, why_no_modes
+from ..._results.codes import first_failure
+from ..._results.status import Status
+from ..._system.base import System
 
 
-def flat_residual(model: Model, x: Array) -> Array:
-    """Zero at a flat equilibrium, (species,)."""
-    advanced = advance_flat(jnp.zeros((), x.dtype), x, model)
-    return advanced - x if model._is_map else advanced
-
-
-def find_equilibrium(model: Model, guess: Array) -> tuple[Array, Array]:
+def find_equilibrium(system: System, guess: Array) -> tuple[Array, Array]:
     """The equilibrium near a guess, and a status. A (species,) guess seeks a flat one."""
-    equations: Callable[[Model, Array], Array] = flat_residual if guess.ndim == 1 else residual
     by_species = (len(guess), -1)
 
     def search(function: Residual, start: Array) -> tuple[Array, Array]:
@@ -33,11 +22,11 @@ def find_equilibrium(model: Model, guess: Array) -> tuple[Array, Array]:
                 function, start, iterations=jnp.where(first, 40, 100), per_capita=first
             ), state[2] + 1
 
-        skip = jnp.asarray(model.signed | (start < 0).any(), jnp.int32)
+        skip = jnp.asarray(system.signed | (start < 0).any(), jnp.int32)
         x, found, tried = lax.while_loop(
             lambda s: ~s[1] & (s[2] < 2), attempt, (start, jnp.zeros((), bool), skip)
         )
-        if model.signed:
+        if system.signed:
             return x, first_failure((~found, Status.NO_EQUILIBRIUM))
         eps = jnp.finfo(x.dtype).eps
         x, scale = x.reshape(by_species), abs(start).reshape(by_species).max(1, keepdims=True)
@@ -56,23 +45,12 @@ def find_equilibrium(model: Model, guess: Array) -> tuple[Array, Array]:
         return jnp.where((x < 0) & (x >= -nothing), 0, x).ravel(), status
 
     root, status = differentiable_root(
-        lambda v: equations(model, v.reshape(guess.shape)).ravel(), guess.ravel(), search
+        lambda v: system.residual(v.reshape(guess.shape)).ravel(), guess.ravel(), search
     )
     return root.reshape(guess.shape), status
 
 
-@jax.jit
-def equilibrium_near(model: Model, guess: Array) -> tuple[Array, Array]:
+@compiled
+def equilibrium_near(system: System, guess: Array) -> tuple[Array, Array]:
     """`find_equilibrium`, compiled; flat only where the model has a flat state."""
-    return find_equilibrium(model, in_every_patch(model, guess) if why_no_modes(model) else guess)
-
-
-def require_steady(model: Model, analysis: str) -> None:
-    """Refuse to look for the equilibria of a forced model."""
-    if isinstance(model, Model):
-        require_memoryless(model)
-    if isinstance(model, Model) and model._is_forced:
-        raise ValueError(
-            f"{analysis} needs equations that do not depend on time, but one of the model's "
-            "functions takes t. Simulate it, or use floquet with the forcing's period."
-        )
+    return find_equilibrium(system, system.in_every_patch(guess) if system.why_no_modes else guess)

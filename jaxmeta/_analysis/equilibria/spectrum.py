@@ -2,16 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.model import Model
 from ..._numerics.eigen import eigenvalues, in_descending_order
-from ..._system.equations import advance
-
-# The dense Jacobian of this many states takes 0.5 GB and some minutes.
-_MOST_STATES = 8000
 
 
 class Spectrum(NamedTuple):
@@ -41,21 +35,3 @@ def spectrum(matrices: Array, is_map: bool) -> Spectrum:
     )
     growth = log_modulus(real, imaginary) if is_map else real
     return Spectrum(real, imaginary, growth, 64 * jnp.finfo(real.dtype).eps * size)
-
-
-def full_jacobian(model: Model, x: Array) -> Array:
-    """The whole system's Jacobian, with states ordered by species and then by patch."""
-    return jax.jacfwd(advance, 1)(jnp.zeros((), x.dtype), x, model).reshape(x.size, x.size)
-
-
-def require_dense(model: Model, analysis: str, reason: str) -> None:
-    """Refuse a full Jacobian that is too large, or whose size varies."""
-    if model._spaces[0]._count is not None:
-        raise ValueError(
-            f'{analysis} cannot sweep "patches" here, because {reason}; loop over counts.'
-        )
-    if (states := len(model.species) * model.patches) > _MOST_STATES:
-        raise ValueError(
-            f"{analysis} needs the full Jacobian, because {reason}, but {states} states exceed the "
-            f"limit of {_MOST_STATES}. Use lyapunov or simulate, which do not form it."
-        )

@@ -1,25 +1,27 @@
 """Stability of an equilibrium, mode by mode."""
 
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._model.model import Model
-from ..._model.states import guess_of, in_every_patch
-from ..._modules import replaced
+from ..._compiler.calls import compiled
+from ..._model.model import Model, Start
 from ..._numerics.eigen import eigenvector, entry_at, first_largest
-from ..._results.result import Result, aside, blanked, note, reported, variable
-from ..._results.status import Status, first_failure, passed_on
+from ..._results.codes import first_failure, in_words, passed_on
+from ..._results.result import Result, auxiliary, blanked, note, reported, variable
+from ..._results.status import Status
+from ..._results.verdicts import Verdict
 from ..._space.base import Space
-from ..._system.equations import rate_status
-from ..._system.modes import ChosenModes, checked_connectivity, mode_matrices, why_in_full
-from .equilibrium import find_equilibrium, require_steady
-from .spectrum import Spectrum, full_jacobian, require_dense, spectrum
-from .verdicts import Verdict, judge
+from ..._system.base import System
+from ..._system.choice import system_of
+from ..._system.chosen_modes import ChosenModes, checked_connectivity, why_in_full
+from ..._system.requirements import require_dense, require_steady
+from ..._system.starts import either, start_of
+from ..._types import Numbers
+from .classifier import judge
+from .equilibrium import find_equilibrium
+from .spectrum import Spectrum, spectrum
 
 
 class Stability(Result):
@@ -55,9 +57,15 @@ class Stability(Result):
     verdict: Array = variable(codes=Verdict)
     method: str = note()
     reason: str = note()
-    species: tuple[str, ...] = aside(static=True)
+    species: tuple[str, ...] = auxiliary(static=True)
     # The leading mode's matrix, its eigenvalue, and the space unless the matrix covers it.
-    _leading: tuple[Array, Array, Space | None] | None = aside()
+    _leading: tuple[Array, Array, Space | None] | None = auxiliary()
+    _rows = "mode"
+
+    @property
+    def verdict_name(self) -> str | np.ndarray:
+        """The verdict as a word, such as "stable"."""
+        return in_words(self.verdict, Verdict)
 
     @property
     def shape(self) -> Array:
@@ -68,11 +76,14 @@ class Stability(Result):
             )
         return _shape(self, *self._leading)
 
-    def _coordinates(self) -> dict[str, Any]:
-        return {"species": self.species}
 
-
-def stability(model: Model, guess: Any = None, *, connectivity: Any = None) -> Stability:
+def stability(
+    model: Model,
+    guess: Start | None = None,
+    *,
+    connectivity: Numbers | None = None,
+    x0: Start | None = None,
+) -> Stability:
     """Find the equilibrium near `guess`, and say whether dispersal destabilises it.
 
     Args:
@@ -81,52 +92,60 @@ def stability(model: Model, guess: Any = None, *, connectivity: Any = None) -> S
             without that species. A (species, patch) guess seeks an uneven equilibrium.
         connectivity: Eigenvalues of Q - I, real or complex, to use in place of the space's own.
             The infinite chain has all from -2 to 0.
+        x0: Another name for `guess`.
     """
-    require_steady(model, "stability")
-    guess = guess_of(model, guess)
-    given = checked_connectivity(model, connectivity)
-    if reason := why_in_full(model, guess, "the guess", given):
-        require_dense(model, "stability", reason)
-        return reported(_in_full(model, guess, reason), "stability")
-    return reported(_by_modes(model, guess, given), "stability")
+    system = system_of(model)
+    require_steady(system, "stability")
+    return reported(stability_of(system, either(x0, guess), connectivity), "stability")
 
 
-@eqx.filter_jit
-def _by_modes(model: Model, guess: Array, given: Array | None) -> Stability:
-    x, status = find_equilibrium(model, guess)
-    modes = ChosenModes(model, given)
+def stability_of(system: System, guess: Start | None, connectivity: Numbers | None) -> Stability:
+    """`stability` for other analyses, to which a failure may be no more than a step of a search."""
+    guess = start_of(system, guess, name="guess")
+    given = checked_connectivity(system, connectivity)
+    if reason := why_in_full(system, guess, "the guess", given):
+        require_dense(system, "stability", reason)
+        return _in_full(system, guess, reason)
+    return _by_modes(system, guess, given)
+
+
+@compiled
+def _by_modes(system: System, guess: Array, given: Array | None) -> Stability:
+    x, status = find_equilibrium(system, guess)
+    modes = ChosenModes(system, given)
     shown = modes.shown
-    matrices = mode_matrices(model, x, jnp.zeros((), x.dtype), modes.values)
-    found = spectrum(matrices, model._is_map)
+    matrices = system.mode_matrices(0.0, x, modes.values)
+    found = spectrum(matrices, system.is_map)
 
-    fastest = Spectrum._make([*(shown(v[0], fill=-jnp.inf) for v in found[:3]), shown(found.noise)])
-    status = first_failure(passed_on(status), _bad_rate(model, x), _not_finite(fastest.growth))
-    judged = judge(fastest, status, found.growth[0, 0] > found.noise[0], True, model._is_map)
+    fastest = Spectrum._make([*(shown(v[0]) for v in found[:3]), shown(found.noise)])
+    status = first_failure(passed_on(status), _bad_rate(system, x), _not_finite(fastest.growth))
+    judged = judge(fastest, status, found.growth[0, 0] > found.noise[0], True, system.is_map)
     mode = judged["leading_mode"]
     value = lax.complex(entry_at(fastest.real, mode), entry_at(fastest.imaginary, mode))
-    return Stability(
+    result = Stability(
         status=status,
         equilibrium=blanked(status != 0, x),
         connectivity=modes.connectivity,
         eigenvalues=blanked(status != 0, shown(lax.complex(found.real, found.imaginary).T)),
         growth=blanked(status != 0, shown(found.growth[0])),
-        _leading=(entry_at(matrices, mode, 2), value, model._spaces[0]) if given is None else None,
+        _leading=(entry_at(matrices, mode, 2), value, system.spaces[0]) if given is None else None,
         method="modes",
         reason="",
-        species=model.species,
+        species=system.species,
         **judged,
     )
+    return modes.masked(result)
 
 
-@eqx.filter_jit
-def _in_full(model: Model, guess: Array, reason: str) -> Stability:
-    x, status = find_equilibrium(model, in_every_patch(model, guess))
-    jacobian = full_jacobian(model, x)
-    found = spectrum(jacobian, model._is_map)
+@compiled
+def _in_full(system: System, guess: Array, reason: str) -> Stability:
+    x, status = find_equilibrium(system, system.in_every_patch(guess))
+    jacobian = system.jacobian(0.0, x)
+    found = spectrum(jacobian, system.is_map)
     found = found._replace(noise=jnp.full_like(found.growth, found.noise))
-    status = first_failure(passed_on(status), _bad_rate(model, x), _not_finite(found.growth))
+    status = first_failure(passed_on(status), _bad_rate(system, x), _not_finite(found.growth))
     judged = judge(
-        found, status, *_without_dispersal(*lax.stop_gradient((model, x))), model._is_map
+        found, status, *_without_dispersal(*lax.stop_gradient((system, x))), system.is_map
     )
     values = lax.complex(found.real, found.imaginary)
     return Stability(
@@ -138,34 +157,33 @@ def _in_full(model: Model, guess: Array, reason: str) -> Stability:
         _leading=(jacobian, values[0], None),
         method="full",
         reason=reason,
-        species=model.species,
+        species=system.species,
         **judged,
     )
 
 
-def _without_dispersal(model: Model, x: Array) -> tuple[Array, Array]:
+def _without_dispersal(system: System, x: Array) -> tuple[Array, Array]:
     """Whether any isolated patch is unstable at its own equilibrium, and whether all have one."""
-    alone = replaced(model, movement=None)
 
     def one(x: Array, own: dict[str, Array]) -> tuple[Array, Array]:
-        patch = replaced(alone, params=alone.params | own)
+        patch = system.isolated(own)
         x, status = find_equilibrium(patch, x)
-        found = spectrum(mode_matrices(patch, x, 0.0, [jnp.zeros(1, x.dtype)]), model._is_map)
+        found = spectrum(patch.mode_matrices(0.0, x, [jnp.zeros(1, x.dtype)]), system.is_map)
         return (status == 0) & (found.growth[0, 0] > found.noise[0]), status == 0
 
-    unstable, exists = jax.vmap(one)(x.T, {k: model.params[k].values for k in model._varying})
+    unstable, exists = jax.vmap(one)(x.T, {k: system.value_of(k).values for k in system.varying})
     return unstable.any(), exists.all()
 
 
-def _bad_rate(model: Model, x: Array) -> tuple[Array, Array]:
-    return passed_on(rate_status(model, in_every_patch(model, x), 0.0))
+def _bad_rate(system: System, x: Array) -> tuple[Array, Array]:
+    return passed_on(system.rate_status(0.0, x))
 
 
 def _not_finite(growth: Array) -> tuple[Array, Status]:
     return (jnp.isnan(growth) | (growth == np.inf)).any(), Status.NOT_FINITE
 
 
-@jax.jit
+@compiled
 def _shape(result: Stability, matrix: Array, value: Array, space: Space | None) -> Array:
     shape = eigenvector(matrix, value).reshape(len(result.species), -1)
     in_use = jnp.ones((1, 1), bool)

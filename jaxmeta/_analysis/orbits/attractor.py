@@ -1,37 +1,27 @@
 """What kind of motion an orbit settles into."""
 
-import enum
-from typing import Any
-
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..._model.model import Model
-from ..._model.states import in_every_patch, start_of, without_padding
+from ..._compiler.calls import compiled
+from ..._model.model import Model, Start
+from ..._numerics.integrate import Integrator
 from ..._results import checks
-from ..._results.result import Result, aside, blanked, reported, variable
-from ..._results.status import Status, first_failure, passed_on
-from ..._system.integrate import Integrator, integrator
-from ..._system.orbit import stride_of
-from .exponents import marks_of
+from ..._results.codes import first_failure, in_words, passed_on
+from ..._results.result import Result, auxiliary, blanked, reported, variable
+from ..._results.status import Status
+from ..._results.verdicts import Motion
+from ..._system.base import ReadingTimes, System
+from ..._system.choice import system_of
+from ..._system.integrator import Solver, checked_integrator
+from ..._system.random_starts import orbit_start
+from ..._system.requirements import require_memoryless
+from ..._system.starts import start_and
+from ..._types import Scalar
+from .exponents import BATCHES
 from .lyapunov import largest_exponents
 from .returns import find_return
-
-
-class Motion(enum.IntEnum):
-    """The kinds of attractor. The numbers are stored: never renumber."""
-
-    FAILED = -1
-    #: No species is left.
-    EXTINCT = 0
-    FIXED = 1
-    PERIODIC = 2
-    QUASIPERIODIC = 3
-    CHAOTIC = 4
-    DIVERGED = 5
-    #: Still closing in on something, or on a cycle longer than `longest`; run for longer.
-    UNSETTLED = 6
 
 
 class Attractor(Result):
@@ -54,16 +44,18 @@ class Attractor(Result):
     exponent: Array = variable()
     error: Array = variable()
     state: Array = variable("species", "patch")
-    species: tuple[str, ...] = aside(static=True)
+    species: tuple[str, ...] = auxiliary(static=True)
 
-    def _coordinates(self) -> dict[str, Any]:
-        return {"species": self.species}
+    @property
+    def kind_name(self) -> str | np.ndarray:
+        """The kind as a word, such as "periodic"."""
+        return in_words(self.kind, Motion)
 
 
 def attractor(
     model: Model,
-    x0: Any,
-    duration: float,
+    x0: Start | None = None,
+    duration: float | None = None,
     *,
     transient: float | None = None,
     period: float | None = None,
@@ -71,57 +63,67 @@ def attractor(
     threshold: float = 1e-9,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "explicit",
+    solver: Solver = "explicit",
     max_step: float | None = None,
+    guess: Start | None = None,
 ) -> Attractor:
     """Classify the motion from `x0` by its Lyapunov exponent and by whether it repeats.
 
     Args:
         model: The model.
         x0: The start, at time 0. A flat one stays flat; `perturb` it to let patterns form.
+            By default it is the model's guess, perturbed.
         duration: The time to measure over, after the transient.
         transient: The time to leave out; as long as `duration` by default.
         period: The forcing's period, for a forced model.
         longest: The most generations, forcing periods or loops that a cycle may take.
         threshold: A species is gone if it is below this in every patch at the end, and not growing.
         rtol, atol, solver, max_step: As for `simulate`.
+        guess: Another name for `x0`.
     """
-    x0 = start_of(model, x0)
-    if period is not None and not model._is_forced:
+    system = system_of(model)
+    require_memoryless(system, "attractor")
+    x0, duration = start_and(system, x0, guess, "duration", duration)
+    start = orbit_start(system, x0, flat=False)
+    if period is not None and not system.is_forced:
         raise ValueError(
             f"period={period} is for a forced model, and this one is not; leave it out."
         )
-    marks = marks_of(model, duration, duration if transient is None else transient)
-    how = integrator(model.dtype, rtol, atol, solver, max_step=max_step)
-    threshold = checks.number("threshold", threshold, 0).astype(model.dtype)
-    stride, longest = stride_of(model, period, "attractor"), checks.whole("longest", longest)
-    return reported(_attractor(model, x0, marks, stride, longest, threshold, how), "attractor")
+    times = system.reading_times(duration, duration if transient is None else transient, BATCHES)
+    integrator = checked_integrator(system.dtype, rtol, atol, solver, max_step=max_step)
+    threshold = checks.number("threshold", threshold, 0).astype(system.dtype)
+    stride, longest = system.stride(period, "attractor"), checks.whole("longest", longest)
+    return reported(
+        _attractor(system, start, times, stride, longest, threshold, integrator), "attractor"
+    )
 
 
-@eqx.filter_jit
+@compiled
 def _attractor(
-    model: Model,
+    system: System,
     x0: Array,
-    marks: Any,
-    stride: Any,
+    times: ReadingTimes,
+    stride: Scalar | int | None,
     longest: int,
     threshold: Array,
-    how: Integrator,
+    integrator: Integrator,
 ) -> Attractor:
-    model, x0 = lax.stop_gradient((model, x0))
+    system, x0 = lax.stop_gradient((system, x0))
     # A flow's own cycle has one exponent at 0, so it takes a second to tell it from a torus.
     timed = stride is None
-    run = largest_exponents(model, x0, marks, min(1 + timed, len(x0) * model.patches), how)
-    x = in_every_patch(model, jnp.where(run.status == 0, run.state, in_every_patch(model, x0)))
+    run = largest_exponents(system, x0, times, min(1 + timed, len(x0) * system.patches), integrator)
+    x = system.in_every_patch(jnp.where(run.status == 0, run.state, system.in_every_patch(x0)))
     rounds = jnp.where(run.status == 0, 1, 0)
-    back = find_return(model, x, stride, longest, rounds, 1e-4 if timed else 1e-6, how, marks[-1])
+    back = find_return(
+        system, x, stride, longest, rounds, 1e-4 if timed else 1e-6, integrator, times[-1]
+    )
     status = first_failure(passed_on(run.status), passed_on(back.status))
     diverged, known = status == Status.DIVERGED, status == 0
 
-    size, later = abs(x).max(1), abs(in_every_patch(model, back.state)).max(1)
-    persists = (size > threshold) | (later > size + how.atol) | model.signed
+    size, later = abs(x).max(1), abs(system.in_every_patch(back.state)).max(1)
+    persists = (size > threshold) | (later > size + integrator.atol) | system.signed
     # Stretching by a bounded factor, as on a torus, gives an exponent of the order of 1 / duration.
-    doubt = 3 * run.error + 3 / jnp.asarray(marks[-1] - marks[0], x.dtype)
+    doubt = 3 * run.error + 3 / jnp.asarray(times[-1] - times[0], x.dtype)
     neutral = abs(run.exponents) <= doubt
     chaotic = run.exponents[0] > doubt[0]
     repeats = back.found & (neutral[0] if timed else True)
@@ -136,8 +138,8 @@ def _attractor(
         (True, Motion.UNSETTLED),
     )
     spread = x.max(1) - x.min(1)
-    uneven = spread > (1e-5 + 100 * how.rtol) * size + 100 * how.atol
-    return Attractor(
+    uneven = spread > (1e-5 + 100 * integrator.rtol) * size + 100 * integrator.atol
+    found = Attractor(
         jnp.where(diverged, 0, status),
         kind,
         blanked((kind != Motion.PERIODIC) & ((kind != Motion.FIXED) | timed), back.period),
@@ -145,6 +147,7 @@ def _attractor(
         known & persists,
         run.exponents[0],
         run.error[0],
-        blanked(~known, without_padding(model, x)),
-        model.species,
+        blanked(~known, x),
+        system.species,
     )
+    return system.masked(found)

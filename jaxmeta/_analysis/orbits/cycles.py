@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.model import Model
+from ..._numerics.integrate import Integrator
 from ..._numerics.linear import identity_like, product, solve
-from ..._results.status import Status, first_failure, passed_on
-from ..._system.integrate import Integrator
-from ..._system.modes import ChosenModes
-from ..._system.orbit import follow
-from ..._system.tangents import by_modes, field_for, in_full, joined, parted, stretch
+from ..._results.codes import first_failure, passed_on
+from ..._results.status import Status
+from ..._system.base import System
+from ..._system.chosen_modes import ChosenModes
+from ..._system.tangents import OfWholeState, Tangents, from_parts, real_parts
 from .returns import find_return, return_status, speed_scale
 
 _ROUNDS_OF_FLOW, _ROUNDS_OF_STRIDES = 14, 300
@@ -32,54 +32,52 @@ class Search(NamedTuple):
 
 
 def monodromy(
-    model: Model, x: Array, period: Array, steps: int, how: Integrator
+    system: System, x: Array, period: Array, steps: int, integrator: Integrator
 ) -> tuple[Array, Array, Array]:
     """The state one period on, its derivative by the start, and a status."""
     vectors = jnp.eye(x.size, dtype=x.dtype).reshape(1, x.size, *x.shape)
-    run = stretch(
-        model,
-        in_full,
-        x,
-        vectors,
-        1 + x.ndim,
-        period_marks(model, period, steps),
-        model,
-        how,
+    run = system.stretch(
+        OfWholeState(1 + x.ndim),
+        Tangents(x, vectors),
+        period_times(system, period, steps),
+        integrator,
         period,
     )
-    matrix = run.vectors.reshape(x.size, x.size).T * (jnp.exp(run.logs[0, 0]) * x.size**0.5)
-    return run.state, matrix, run.status
+    matrix = run.end.vectors.reshape(x.size, x.size).T * (jnp.exp(run.logs[0, 0]) * x.size**0.5)
+    return run.end.state, matrix, run.status
 
 
 def mode_monodromy(
-    model: Model, x: Array, period: Array, steps: int, modes: ChosenModes, how: Integrator
+    system: System, x: Array, period: Array, steps: int, modes: ChosenModes, integrator: Integrator
 ) -> tuple[Array, Array | None, Array]:
     """Each mode's matrix over a period, (species, species, mode); a flow's determinants; a status."""
     k, dtype = len(x), modes.values[0].dtype
-    start = parted(jnp.broadcast_to(jnp.eye(k, dtype=dtype)[:, :, None], (k, k, modes.count)))
-    state = (x, jnp.zeros((modes.parts, modes.count), x.dtype))
-    marks, args = period_marks(model, period, steps), (model, [*map(parted, modes.values)])
-    run = stretch(model, by_modes, state, start[None], 3, marks, args, how, period)
-    matrices = joined(run.vectors[0] * (jnp.exp(run.logs) * k**0.5)[None])
-    return matrices, None if model._is_map else jnp.exp(joined(run.state[1])), run.status
+    vectors = real_parts(jnp.broadcast_to(jnp.eye(k, dtype=dtype)[:, :, None], (k, k, modes.count)))
+    start = Tangents(x, vectors[None], jnp.zeros((modes.parts, modes.count), x.dtype))
+    run = system.stretch(
+        modes.linearisation, start, period_times(system, period, steps), integrator, period
+    )
+    matrices = from_parts(run.end.vectors[0] * (jnp.exp(run.logs) * k**0.5)[None])
+    traces = run.end.traces
+    return matrices, None if traces is None else jnp.exp(from_parts(traces)), run.status
 
 
-def period_marks(model: Model, period: Array, steps: int) -> Any:
-    """The marks for `stretch` over one period."""
-    return (0, steps) if model._is_map else jnp.stack([0 * period, period])
+def period_times(system: System, period: Array, steps: int) -> Any:
+    """The times for `stretch` over one period."""
+    return (0, steps) if system.is_map else jnp.stack([0 * period, period])
 
 
-def _corrector(model: Model, x: Array, matrix: Array, timed: bool) -> tuple[Array, Array]:
+def _corrector(system: System, x: Array, matrix: Array, timed: bool) -> tuple[Array, Array]:
     """The linear maps from the gap left after one period to changes of the state and the period.
 
     Damping leaves a neutral direction alone, so an orbit of a neutral family stays that orbit.
     """
-    scale = speed_scale(model, x).ravel()
+    scale = speed_scale(system, x).ravel()
     identity = identity_like(matrix)
     slope = matrix * scale[None] / scale[:, None] - identity
     across, ahead = identity, jnp.zeros_like(scale)
     if timed:
-        flow = field_for(x)(jnp.zeros((), x.dtype), x, model).ravel() / scale
+        flow = system.advance(jnp.zeros((), x.dtype), x).ravel() / scale
         ahead = flow / (flow**2).sum()
         across = identity - flow[:, None] * ahead[None]
     reduced = product(product(across, slope), across)
@@ -95,17 +93,17 @@ def _corrected(corrector: tuple[Array, Array], gap: Array) -> tuple[Array, Array
 
 
 def _shoot(
-    model: Model, x: Array, period: Array, search: Search, how: Integrator, wanted: Array
+    system: System, x: Array, period: Array, search: Search, integrator: Integrator, wanted: Array
 ) -> Any:
     timed = search.stride is None
-    allowed = 300 * (jnp.finfo(x.dtype).eps * 100 if model._is_map else how.rtol)
+    allowed = 300 * (jnp.finfo(x.dtype).eps * 100 if system.is_map else integrator.rtol)
 
     def improve(s: Any) -> Any:
         x, period, _, _, tries, _ = s
-        end, matrix, status = monodromy(model, x, period, search.steps, how)
-        corrector, scale = _corrector(model, x, matrix, timed), speed_scale(model, x)
+        end, matrix, status = monodromy(system, x, period, search.steps, integrator)
+        corrector, scale = _corrector(system, x, matrix, timed), speed_scale(system, x)
         change, delay = _corrected(corrector, end - x)
-        closed = (abs(end - x) <= allowed * scale + 100 * how.atol).all()
+        closed = (abs(end - x) <= allowed * scale + 100 * integrator.atol).all()
         share = 0.5 / jnp.maximum(
             0.5,
             jnp.maximum(
@@ -114,7 +112,7 @@ def _shoot(
         )
         x += share * change
         return (
-            x if model.signed else jnp.maximum(x, 0),
+            x if system.signed else jnp.maximum(x, 0),
             period + share * delay,
             corrector,
             closed,
@@ -130,17 +128,17 @@ def _shoot(
         (x, period, empty, zero > 0, zero, zero),
     )
     if timed:
-        speed = abs(field_for(x)(0 * period, x, model)) / speed_scale(model, x)
-        closed &= speed.max() * period > jnp.sqrt(how.rtol)
+        speed = abs(system.advance(0 * period, x)) / speed_scale(system, x)
+        closed &= speed.max() * period > jnp.sqrt(integrator.rtol)
     return x, period, corrector, closed
 
 
 def find_cycle(
-    model: Model, x0: Array, search: Search, how: Integrator
+    system: System, x0: Array, search: Search, integrator: Integrator
 ) -> tuple[Array, Array, Array]:
     """A point of the cycle through or attracting `x0`, its least period, and a status."""
     fixed, start, plan = jax.tree.map(
-        lambda v: lax.stop_gradient(v) if isinstance(v, Array) else v, (model, x0, search)
+        lambda v: lax.stop_gradient(v) if isinstance(v, Array) else v, (system, x0, search)
     )
     timed, guessed = search.stride is None, search.period is not None
     patience = _ROUNDS_OF_FLOW if timed else _ROUNDS_OF_STRIDES
@@ -152,7 +150,7 @@ def find_cycle(
         if not (timed and guessed):
             rounds = jnp.where(done > 0, 1, 0 if guessed else patience)
             found = find_return(
-                fixed, x, plan.stride, plan.longest, rounds, 1e-5 if timed else 1e-8, how
+                fixed, x, plan.stride, plan.longest, rounds, 1e-5 if timed else 1e-8, integrator
             )
             x, period = (
                 jnp.where(found.found, found.state, x),
@@ -160,7 +158,7 @@ def find_cycle(
             )
             through &= found.at_once
             status = jnp.where((done > 0) | guessed, 0, return_status(found))
-        x, period, corrector, closed = _shoot(fixed, x, period, plan, how, status == 0)
+        x, period, corrector, closed = _shoot(fixed, x, period, plan, integrator, status == 0)
         return (
             x,
             period,
@@ -186,18 +184,24 @@ def find_cycle(
     # A failed member must not hold the others up in what follows.
     x, period = jnp.where(status == 0, x, start), jnp.where(status == 0, period, 1e-6)
     x = _varying_as(x, jnp.where(through, x0, 0))
-    if not timed and not model._is_map:
+    if not timed and not system.is_map:
         period = _varying_as(period, search.stride * lax.stop_gradient(period / search.stride))
-    change, delay = _corrected(corrector, _one_period(model, x, period, search.steps, how) - x)
+    change, delay = _corrected(
+        corrector, _one_period(system, x, period, search.steps, integrator) - x
+    )
     return _varying_as(x, x + change), _varying_as(period, period + delay), status
 
 
-def _one_period(model: Model, x: Array, period: Array, steps: int, how: Integrator) -> Array:
-    field = field_for(x)
-    if not model._is_map:
-        return follow(model, field, x, period_marks(model, period, steps), model, how)[0][-1]
+def _one_period(
+    system: System, x: Array, period: Array, steps: int, integrator: Integrator
+) -> Array:
+    if not system.is_map:
+        return system.follow(x, period_times(system, period, steps), integrator).states[-1]
     return lax.fori_loop(
-        0, steps, lambda i, x: jnp.where(i < period, field(jnp.asarray(i, x.dtype), x, model), x), x
+        0,
+        steps,
+        lambda i, x: jnp.where(i < period, system.advance(jnp.asarray(i, x.dtype), x), x),
+        x,
     )
 
 

@@ -2,24 +2,30 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from ..._model.model import Model
-from ..._model.states import in_every_patch, start_of
+from ..._compiler.calls import compiled
+from ..._model.model import Model, Start
 from ..._numerics.eigen import complex_type, eigenvalues, in_descending_order
+from ..._numerics.integrate import Integrator
 from ..._numerics.linear import identity_like, positions, product
 from ..._results import checks
-from ..._results.result import Result, aside, blanked, note, reported, variable
-from ..._results.status import Status, first_failure, passed_on
-from ..._system.equations import rate_status
-from ..._system.integrate import Integrator, integrator
-from ..._system.modes import ChosenModes, checked_connectivity, why_in_full
-from ..._system.orbit import generations, stride_of
-from ..._system.tangents import field_for
-from ..equilibria.spectrum import Spectrum, log_modulus, require_dense
-from ..equilibria.verdicts import Verdict, judge
+from ..._results.codes import first_failure, in_words, passed_on
+from ..._results.result import Result, auxiliary, blanked, note, reported, variable
+from ..._results.status import Status
+from ..._results.verdicts import Verdict
+from ..._system.base import System
+from ..._system.choice import system_of
+from ..._system.chosen_modes import ChosenModes, checked_connectivity, why_in_full
+from ..._system.integrator import Solver, checked_integrator
+from ..._system.random_starts import orbit_start
+from ..._system.requirements import require_dense, require_memoryless
+from ..._system.starts import either
+from ..._types import Numbers
+from ..equilibria.classifier import judge
+from ..equilibria.spectrum import Spectrum, log_modulus
 from .cycles import Search, find_cycle, mode_monodromy, monodromy
 from .returns import speed_scale
 
@@ -63,42 +69,50 @@ class Floquet(Result):
     verdict: Array = variable(codes=Verdict)
     method: str = note()
     reason: str = note()
-    species: tuple[str, ...] = aside(static=True)
+    species: tuple[str, ...] = auxiliary(static=True)
+    _rows = "mode"
 
-    def _coordinates(self) -> dict[str, Any]:
-        return {"species": self.species}
+    @property
+    def verdict_name(self) -> str | np.ndarray:
+        """The verdict as a word, such as "stable"."""
+        return in_words(self.verdict, Verdict)
 
 
 def floquet(
     model: Model,
-    x0: Any,
+    x0: Start | None = None,
     *,
     period: float | None = None,
-    connectivity: Any = None,
+    connectivity: Numbers | None = None,
     longest: int = 64,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "explicit",
+    solver: Solver = "explicit",
     max_step: float | None = None,
     derivatives: str = "reverse",
+    guess: Start | None = None,
 ) -> Floquet:
     """Find the cycle through `x0`, or the one that attracts it, and each mode's multipliers.
 
     Args:
         model: The model.
-        x0: (species,) for a flat cycle; (species, patch) for a cycle of the whole system.
+        x0: (species,) for a flat cycle; (species, patch) for a cycle of the whole system. By
+            default it is 1% above the model's guess.
         period: For a forced model, the forcing's period; the cycle may take a multiple of it.
             Otherwise a rough period, if you seek the cycle near `x0` even though it is unstable.
         connectivity: Eigenvalues of Q - I, real or complex, in place of the space's own.
         longest: The most generations, forcing periods or loops that the cycle may take.
         rtol, atol, solver, max_step, derivatives: As for `simulate`, but 1e-11 and 1e-15 by default.
+        guess: Another name for `x0`.
     """
-    x0 = start_of(model, x0)
-    given = checked_connectivity(model, connectivity)
-    if reason := why_in_full(model, x0, "x0", given):
-        require_dense(model, "floquet", reason)
-    how = integrator(
-        model.dtype,
+    system = system_of(model)
+    require_memoryless(system, "floquet")
+    x0 = orbit_start(system, either(x0, guess), flat=True)
+    given = checked_connectivity(system, connectivity)
+    if reason := why_in_full(system, x0, "x0", given):
+        require_dense(system, "floquet", reason)
+    integrator = checked_integrator(
+        system.dtype,
         rtol,
         atol,
         solver,
@@ -106,51 +120,58 @@ def floquet(
         derivatives=derivatives,
         usual=TOLERANCES,
     )
-    search = cycle_search(model, period, checks.whole("longest", longest))
-    return reported(_floquet(model, x0, search, given, how, reason), "floquet")
+    search = cycle_search(system, period, checks.whole("longest", longest))
+    return reported(_floquet(system, x0, search, given, integrator, reason), "floquet")
 
 
-def cycle_search(model: Model, period: Any, longest: int) -> Search:
+def cycle_search(system: System, period: Any, longest: int) -> Search:
     """What `floquet`'s arguments say of the cycle."""
-    stride = stride_of(model, period, "floquet")
-    steps = longest * stride if model._is_map else 0
-    if period is None or model._is_forced:
+    stride = system.stride(period, "floquet")
+    steps = longest * stride if system.is_map else 0
+    if period is None or system.is_forced:
         return Search(stride, None, longest, steps)
-    if model._is_map:
-        period = generations("period", period, 1)
+    if system.is_map:
+        period = system.checked_duration("period", period)
         return Search(stride, period, period, period)
-    period = checks.number("period", period, 0, above=True).astype(model.dtype)
+    period = checks.number("period", period, 0, above=True).astype(system.dtype)
     return Search(stride, period, longest, steps)
 
 
-@eqx.filter_jit
+@compiled
 def _floquet(
-    model: Model, x0: Array, search: Search, given: Array | None, how: Integrator, reason: str
+    system: System,
+    x0: Array,
+    search: Search,
+    given: Array | None,
+    integrator: Integrator,
+    reason: str,
 ) -> Floquet:
-    x, period, status = find_cycle(model, in_every_patch(model, x0) if reason else x0, search, how)
-    modes = None if reason else ChosenModes(model, given)
-    every, others, trivial, more = _multipliers(model, x, period, search, modes, how)
+    x, period, status = find_cycle(
+        system, system.in_every_patch(x0) if reason else x0, search, integrator
+    )
+    modes = None if reason else ChosenModes(system, given)
+    every, others, trivial, more = _multipliers(system, x, period, search, modes, integrator)
     if modes is None:
         every, others = every[:, :1], others[:, 0]
     else:
         every, others = modes.shown(every.T), others[0]
     growth = log_modulus(others.real, others.imag) / period
-    shown = (lambda v, fill=None: v) if modes is None else modes.shown
+    shown = (lambda v: v) if modes is None else modes.shown
     status = first_failure(
-        passed_on(rate_status(model, in_every_patch(model, x), 0.0)),
+        passed_on(system.rate_status(0.0, x)),
         passed_on(status),
         passed_on(more),
-        ((x < 0).any() & (not model.signed), Status.NEGATIVE_DENSITY),
-        (jnp.isnan(shown(growth, fill=0)).any(), Status.NOT_FINITE),
+        ((x < 0).any() & (not system.signed), Status.NEGATIVE_DENSITY),
+        (jnp.isnan(shown(growth)).any(), Status.NOT_FINITE),
     )
     # A double multiplier at 1, as in a neutral family, is only as good as the root of the error.
-    noise = 10 * jnp.sqrt(jnp.finfo(x.dtype).eps if model._is_map else how.rtol) / period
-    parts = (shown(v, fill=-jnp.inf) for v in (others.real, others.imag, growth))
+    noise = 10 * jnp.sqrt(jnp.finfo(x.dtype).eps if system.is_map else integrator.rtol) / period
+    parts = (shown(v) for v in (others.real, others.imag, growth))
     alone = (growth[0] > noise) & (modes is not None)
     judged = judge(Spectrum._make([*parts, noise]), status, alone, modes is not None, True)
     del judged["frequency"]
     failed = status != 0
-    return Floquet(
+    result = Floquet(
         status=status,
         period=blanked(failed, period),
         state=blanked(failed, x),
@@ -163,30 +184,33 @@ def _floquet(
         else blanked(failed, modes.largest_transverse(growth)),
         method="full" if reason else "modes",
         reason=reason,
-        species=model.species,
+        species=system.species,
         **judged,
     )
+    return result if modes is None else modes.masked(result)
 
 
 def _multipliers(
-    model: Model,
+    system: System,
     x: Array,
     period: Array,
     search: Search,
     modes: ChosenModes | None,
-    how: Integrator,
+    integrator: Integrator,
 ) -> tuple[Array, Array, Array | None, Array]:
     """All multipliers (root, mode); the same with 0 for the trivial one; that one; a status."""
     determinant = None
     if modes is None:
-        _, matrix, status = monodromy(model, x, period, search.steps, how)
+        _, matrix, status = monodromy(system, x, period, search.steps, integrator)
         matrices = matrix[:, :, None]
     else:
-        matrices, determinant, status = mode_monodromy(model, x, period, search.steps, modes, how)
+        matrices, determinant, status = mode_monodromy(
+            system, x, period, search.steps, modes, integrator
+        )
     if search.stride is not None:
         found = _sorted(matrices, determinant, False)
         return found, found, None, status
-    matrices, trivial = _without_flow(model, x, matrices)
+    matrices, trivial = _without_flow(system, x, matrices)
     flat = positions(matrices.shape[2], 1, 2) == 0
     others = _sorted(matrices, determinant, flat)
     spare = flat & (positions(len(others), 0, 2) == len(others) - 1)
@@ -194,10 +218,10 @@ def _multipliers(
     return in_descending_order(abs(every), every)[0], jnp.where(spare, 0, others), trivial, status
 
 
-def _without_flow(model: Model, x: Array, matrices: Array) -> tuple[Array, Array]:
+def _without_flow(system: System, x: Array, matrices: Array) -> tuple[Array, Array]:
     """Turn the first mode's multiplier along the flow into 0, which leaves the others as they are."""
-    flow = field_for(x)(jnp.zeros((), x.dtype), x, model).ravel()
-    normal = flow / speed_scale(model, x).ravel() ** 2
+    flow = system.advance(jnp.zeros((), x.dtype), x).ravel()
+    normal = flow / speed_scale(system, x).ravel() ** 2
     normal /= (normal * flow).sum()
     first = matrices[:, :, 0].real
     rest = product(identity_like(first) - flow[:, None] * normal[None], first)

@@ -1,76 +1,92 @@
 """Lyapunov exponents of the whole system."""
 
-from typing import Any
-
-import equinox as eqx
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from ..._model.model import Model
-from ..._model.states import in_every_patch, start_of, without_padding
+from ..._compiler.calls import compiled
+from ..._model.model import Model, Start
 from ..._modules import replaced
 from ..._numerics.eigen import in_descending_order
+from ..._numerics.integrate import Integrator
 from ..._results import checks
-from ..._results.result import Result, aside, blanked, reported, variable
-from ..._system.integrate import Integrator, integrator
-from ..._system.tangents import generic_vectors, in_full, stretch
-from .exponents import TOLERANCES, marks_of, rates_of, run_status
+from ..._results.result import Labels, Result, auxiliary, blanked, reported, variable
+from ..._system.base import ReadingTimes, System
+from ..._system.choice import system_of
+from ..._system.integrator import Solver, checked_integrator
+from ..._system.random_starts import orbit_start
+from ..._system.requirements import require_memoryless
+from ..._system.starts import start_and
+from ..._system.tangents import OfWholeState, Tangents, generic_vectors
+from ..._types import Checked, State
+from .exponents import BATCHES, TOLERANCES, exponents_of, run_status
 
 
 class Lyapunov(Result):
     """How fast nearby orbits part, in natural log a unit of time or a generation.
 
     Attributes:
-        exponents: (count,), largest first. Minus infinity marks a superstable orbit.
+        exponents: (count,), largest first. Minus infinity times a superstable orbit.
         error: (count,) standard errors, from 16 stretches of the run.
         state: The last densities, (species, patch).
         history: (time, count) running exponents, if asked for.
         times: The times of `history`.
     """
 
-    exponents: Array = variable("exponent")
-    error: Array = variable("exponent")
-    state: Array = variable("species", "patch")
-    history: Array | None = variable("time", "exponent")
-    times: Any = aside()
-    species: tuple[str, ...] = aside(static=True)
+    exponents: Float[Array, " exponent"] = variable("exponent")
+    error: Float[Array, " exponent"] = variable("exponent")
+    state: State = variable("species", "patch")
+    history: Float[Array, "time exponent"] | None = variable("time", "exponent")
+    times: Checked | None = auxiliary()
+    species: tuple[str, ...] = auxiliary(static=True)
+    _rows = "exponent"
 
-    def _coordinates(self) -> dict[str, Any]:
-        return {"species": self.species, "time": self.times}
+    def _coordinates(self) -> dict[str, Labels]:
+        return {"species": self.species} | ({} if self.times is None else {"time": self.times})
 
 
 def lyapunov(
     model: Model,
-    x0: Any,
-    duration: float,
+    x0: Start | None = None,
+    duration: float | None = None,
     *,
     transient: float | None = None,
     count: int = 1,
     history: int = 0,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "explicit",
+    solver: Solver = "explicit",
     max_step: float | None = None,
     derivatives: str = "reverse",
+    guess: Start | None = None,
 ) -> Lyapunov:
     """The largest Lyapunov exponents along the orbit from `x0`. No Jacobian is formed.
+
+    Departures are carried along the orbit and kept orthonormal (Benettin et al. 1980).
 
     Args:
         model: The model.
         x0: The start, at time 0. A flat one stays flat; `perturb` it to let patterns form.
+            By default it is the model's guess, perturbed.
         duration: The time to measure over, after the transient.
         transient: The time to leave out; a tenth of `duration` by default.
         count: How many exponents.
         history: At how many times (16 at least) to give the running exponents; 0 for none.
         rtol, atol, solver, max_step, derivatives: As for `simulate`, but 1e-7 and 1e-11 by default.
+        guess: Another name for `x0`.
     """
-    x0 = start_of(model, x0)
-    count, states = checks.whole("count", count), len(model.species) * model.patches
+    system = system_of(model)
+    require_memoryless(system, "lyapunov")
+    x0, duration = start_and(system, x0, guess, "duration", duration)
+    start = orbit_start(system, x0, flat=False)
+    count, states = checks.whole("count", count), len(system.species) * system.patches
     if count > states:
         raise ValueError(f"count is {count}, but the system has {states} exponents; lower it.")
-    marks = marks_of(model, duration, transient, history)
-    how = integrator(
-        model.dtype,
+    times = system.reading_times(
+        duration, transient, max(checks.whole("history", history, 0), BATCHES)
+    )
+    integrator = checked_integrator(
+        system.dtype,
         rtol,
         atol,
         solver,
@@ -78,32 +94,35 @@ def lyapunov(
         derivatives=derivatives,
         usual=TOLERANCES,
     )
-    found = largest_exponents(model, x0, marks, count, how)
+    found = largest_exponents(system, start, times, count, integrator)
     if history:
-        return reported(replaced(found, times=checks.floats("times", marks[1:])), "lyapunov")
+        return reported(replaced(found, times=checks.floats("times", times[1:])), "lyapunov")
     return reported(replaced(found, history=None), "lyapunov")
 
 
-@eqx.filter_jit
-def largest_exponents(model: Model, x0: Array, marks: Any, count: int, how: Integrator) -> Lyapunov:
+@compiled
+def largest_exponents(
+    system: System, x0: Checked, times: ReadingTimes, count: int, integrator: Integrator
+) -> Lyapunov:
     """`lyapunov` on checked arguments."""
-    x0 = in_every_patch(model, x0)
-    vectors = without_padding(model, generic_vectors((count, *x0.shape), x0.dtype), fill=0)
-    run = stretch(model, in_full, x0, vectors, 2, marks, model, how)
-    status = run_status(model, x0, run.state, marks[-1], run, how)
-    found = rates_of(run.logs, marks)
-    exponents, error = in_descending_order(found.exponents, found.exponents, found.error)
-    key = jnp.broadcast_to(found.exponents[:, None], found.running.T.shape)
+    x0 = system.in_every_patch(x0)
+    vectors = system.without_padding(generic_vectors((count, *x0.shape), x0.dtype), fill=0)
+    run = system.stretch(OfWholeState(2), Tangents(x0, vectors), times, integrator)
+    status = run_status(system, x0, times, run, integrator)
+    found = exponents_of(run.logs, times)
+    exponents, error = in_descending_order(found.values, found.values, found.error)
+    key = jnp.broadcast_to(found.values[:, None], found.running.T.shape)
     (running,) = in_descending_order(key, found.running.T)
     failed = status != 0
-    if model._spaces[0]._count is not None:
-        failed |= jnp.arange(count) >= model._spaces[0]._count * len(x0)
-    return Lyapunov(
+    if system.patches_in_use is not None:
+        failed |= jnp.arange(count) >= system.patches_in_use * len(x0)
+    result = Lyapunov(
         status,
         blanked(failed, exponents),
         blanked(failed, error),
-        blanked(status != 0, without_padding(model, run.state)),
+        blanked(status != 0, run.end.state),
         blanked(jnp.atleast_2d(failed), running.T),
         None,
-        model.species,
+        system.species,
     )
+    return system.masked(result)

@@ -6,12 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._model.model import Model
 from ..._numerics.eigen import entry_at, first_largest
-from ..._results.status import Status, first_failure, passed_on
-from ..._system.integrate import Integrator
-from ..._system.orbit import follow
-from ..._system.tangents import field_for
+from ..._numerics.integrate import Integrator
+from ..._results.codes import first_failure, passed_on
+from ..._results.status import Status
+from ..._system.base import System
 
 _SAMPLES = 32
 
@@ -29,13 +28,13 @@ class Return(NamedTuple):
 
 
 def find_return(
-    model: Model,
+    system: System,
     x: Array,
     stride: Any,
     longest: int,
     rounds: Any,
     closeness: float,
-    how: Integrator,
+    integrator: Integrator,
     t: Any = 0.0,
 ) -> Return:
     """Try up to `rounds` points of the orbit, and follow each for up to `longest` loops or strides.
@@ -43,30 +42,32 @@ def find_return(
     A map, or a flow that is forced from time `t` on, is looked at every `stride`.
     """
     if stride is None:
-        return _through_section(model, x, longest, rounds, closeness, how)
-    return _by_strides(model, x, stride, longest, rounds, closeness, how, jnp.asarray(t, x.dtype))
+        return _through_section(system, x, longest, rounds, closeness, integrator)
+    return _by_strides(
+        system, x, stride, longest, rounds, closeness, integrator, jnp.asarray(t, x.dtype)
+    )
 
 
 def _by_strides(
-    model: Model,
+    system: System,
     x: Array,
     stride: Any,
     longest: int,
     rounds: Any,
     closeness: float,
-    how: Integrator,
+    integrator: Integrator,
     t: Array,
 ) -> Return:
     stride = jnp.asarray(stride, x.dtype)
-    noise = 100 * (jnp.finfo(x.dtype).eps if model._is_map else how.rtol)
+    noise = 100 * (jnp.finfo(x.dtype).eps if system.is_map else integrator.rtol)
 
     def step(s: Any) -> Any:
         anchor, x, done, _, _ = s
         anchor = jnp.where(done % longest == 0, x, anchor)
         times = t + stride * (done + jnp.arange(2)).astype(x.dtype)
-        (_, x), status, _ = follow(model, field_for(x), x, times, model, how)
+        (_, x), status, _ = system.follow(x, times, integrator)
         size = abs(anchor).reshape(len(x), -1).max(1).reshape(-1, *[1] * (x.ndim - 1))
-        found = (abs(x - anchor) <= (closeness + noise) * size + how.atol).all()
+        found = (abs(x - anchor) <= (closeness + noise) * size + integrator.atol).all()
         return anchor, x, done + 1, found, status
 
     def going(s: Any) -> Array:
@@ -75,7 +76,7 @@ def _by_strides(
     zero = jnp.zeros((), jnp.int32)
     anchor, x, done, found, status = lax.while_loop(going, step, (x, x, zero, zero > 0, zero))
     strides = (done - 1) % longest + 1
-    at_rest = found & (strides == 1) & (not model._is_forced)
+    at_rest = found & (strides == 1) & (not system.is_forced)
     period = stride * strides.astype(x.dtype)
     return Return(jnp.where(found, anchor, x), period, found, at_rest, done <= longest, status)
 
@@ -92,22 +93,22 @@ class _Watch(NamedTuple):
     chunks: Array
 
 
-def speed_scale(model: Model, x: Array) -> Array:
+def speed_scale(system: System, x: Array) -> Array:
     """The size against which each entry's change is judged."""
     largest = abs(x).max()
-    size = jnp.full_like(x, largest) if model.signed else abs(x) + 1e-9 * largest
+    size = jnp.full_like(x, largest) if system.signed else abs(x) + 1e-9 * largest
     return jnp.where(size > 0, size, 1)
 
 
 def _through_section(
-    model: Model, x0: Array, longest: int, rounds: Any, closeness: float, how: Integrator
+    system: System, x0: Array, longest: int, rounds: Any, closeness: float, integrator: Integrator
 ) -> Return:
     """Watch the plane through the anchor that lies across the flow."""
-    field, zero = field_for(x0), jnp.zeros((), jnp.int32)
+    zero = jnp.zeros((), jnp.int32)
     nought = jnp.zeros((), x0.dtype)
 
     def rate(x: Array) -> Array:
-        return field(nought, x.reshape(x0.shape), model).ravel()
+        return system.advance(nought, x.reshape(x0.shape)).ravel()
 
     def fresh(x: Array) -> _Watch:
         return _Watch(x, x, nought, x, x, zero, zero)
@@ -115,15 +116,17 @@ def _through_section(
     def chunk(s: Any) -> Any:
         w, gap, tried, before, _ = s
         times = gap * jnp.arange(_SAMPLES + 1, dtype=x0.dtype)
-        path, status, steps = follow(model, field, w.x.reshape(x0.shape), times, model, how)
+        path, status, steps = system.follow(w.x.reshape(x0.shape), times, integrator)
         path = path.reshape(_SAMPLES + 1, -1)
-        scale = speed_scale(model, w.anchor)
+        scale = speed_scale(system, w.anchor)
         crossed, share, points = _crossings(
             path - w.anchor[None], gap * jax.vmap(rate)(path), rate(w.anchor) / scale**2
         )
         low, high = jnp.minimum(w.low, path.min(0)), jnp.maximum(w.high, path.max(0))
-        allowed = closeness * jnp.minimum(high - low, scale) + 100 * (how.atol + how.rtol * scale)
-        moving = (high - low > jnp.sqrt(how.rtol) * scale + 1e3 * how.atol).any()
+        allowed = closeness * jnp.minimum(high - low, scale) + 100 * (
+            integrator.atol + integrator.rtol * scale
+        )
+        moving = (high - low > jnp.sqrt(integrator.rtol) * scale + 1e3 * integrator.atol).any()
         back = crossed & (abs(points) <= allowed[None]).all(1) & moving
         period = w.elapsed + entry_at(
             times[:-1] + gap * share, first_largest(back.astype(gap.dtype))

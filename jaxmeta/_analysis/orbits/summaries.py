@@ -1,14 +1,15 @@
 """A run reduced to the few numbers that a sweep should keep."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
+from ..._compiler.calls import compiled
 from ..._results import checks
-from ..._results.result import Result, aside, blanked, reported, variable
+from ..._results.result import Result, auxiliary, blanked, reported, variable
+from ..._types import BySpecies, Scalar
 from .simulate import Simulation
 
 
@@ -25,26 +26,22 @@ class Summary(Result):
             allow (Loreau & de Mazancourt 2008): 1 in step or at rest, 0 if they cancel.
     """
 
-    mean: Array = variable("species")
-    minimum: Array = variable("species")
-    maximum: Array = variable("species")
-    amplitude: Array = variable("species")
-    spatial_variance: Array = variable("species")
-    synchrony: Array = variable("species")
-    species: tuple[str, ...] = aside(static=True)
-
-    def _coordinates(self) -> dict[str, Any]:
-        return {"species": self.species}
+    mean: BySpecies = variable("species")
+    minimum: BySpecies = variable("species")
+    maximum: BySpecies = variable("species")
+    amplitude: BySpecies = variable("species")
+    spatial_variance: BySpecies = variable("species")
+    synchrony: BySpecies = variable("species")
+    species: tuple[str, ...] = auxiliary(static=True)
+    _rows = "species"
 
 
 class ModeShares(Result):
     """`shares` (species, mode): each mode's part of the departure from an even population."""
 
-    shares: Array = variable("species", "mode")
-    species: tuple[str, ...] = aside(static=True)
-
-    def _coordinates(self) -> dict[str, Any]:
-        return {"species": self.species}
+    shares: Float[Array, "species mode"] = variable("species", "mode")
+    species: tuple[str, ...] = auxiliary(static=True)
+    _rows = "mode"
 
 
 def summarise(run: Simulation, *, after: float | None = None) -> Summary:
@@ -61,7 +58,7 @@ def mode_shares(run: Simulation, *, after: float | None = None) -> ModeShares:
     return reported(_mode_shares(run, checked_after(run, after)), None)
 
 
-def checked_after(run: Simulation, after: Any) -> Array:
+def checked_after(run: Simulation, after: float | None) -> Array:
     """The time from which a run counts."""
     if not isinstance(run, Simulation):
         raise TypeError(f"run must be the result of jm.simulate, got {type(run).__name__}.")
@@ -75,15 +72,15 @@ def checked_after(run: Simulation, after: Any) -> Array:
     return jnp.asarray(after, run.times.dtype)
 
 
-def _weighed(run: Simulation, after: Array) -> tuple[Array, Array, Array]:
+def _weighed(run: Simulation, after: Scalar) -> tuple[Array, Array, Array]:
     """The densities with padding at zero, and weights over times and over patches."""
     x, late = run.densities, (run.times >= after).astype(run.densities.dtype)
     sizes = run._space._sizes().astype(x.dtype)[None, None]
     return jnp.where(sizes > 0, x, 0), (late / late.sum())[:, None, None], sizes / sizes.sum()
 
 
-@jax.jit
-def _summarise(run: Simulation, after: Array) -> Summary:
+@compiled
+def _summarise(run: Simulation, after: Scalar) -> Summary:
     x, by_time, by_patch = _weighed(run, after)
 
     def variance_in_time(values: Array) -> Array:
@@ -105,11 +102,11 @@ def _summarise(run: Simulation, after: Array) -> Summary:
     among = (by_time * by_patch * (x - mean) ** 2).sum((0, 2))
     failed = (run.status != 0) | jnp.isnan(overall)
     fields = (blanked(failed, v) for v in (overall, low, high, high - low, among, synchrony))
-    return Summary(run.status, *fields, run.species)  # type: ignore[call-arg, arg-type]
+    return Summary(run.status, *fields, species=run.species)  # type: ignore[misc]
 
 
-@jax.jit
-def _mode_shares(run: Simulation, after: Array) -> ModeShares:
+@compiled
+def _mode_shares(run: Simulation, after: Scalar) -> ModeShares:
     x, by_time, by_patch = _weighed(run, after)
     pattern = jnp.where(by_patch > 0, x - (by_patch * x).sum(2, keepdims=True), 0)
     power = (by_time * jax.vmap(jax.vmap(run._space._power))(pattern).astype(x.dtype)).sum(0)

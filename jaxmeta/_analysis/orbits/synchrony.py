@@ -1,22 +1,26 @@
 """Whether patches that move in step stay so: transverse exponents and master stability."""
 
-from typing import Any
-
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._model.model import Model
-from ..._model.states import start_of
+from ..._compiler.calls import compiled
+from ..._model.model import Model, Start
 from ..._modules import replaced
+from ..._numerics.integrate import Integrator
 from ..._results import checks
-from ..._results.result import Result, aside, blanked, reported, variable
+from ..._results.result import Result, auxiliary, blanked, reported, variable
 from ..._space.base import Space
-from ..._system.integrate import Integrator, integrator
-from ..._system.modes import ChosenModes, checked_connectivity, flat_only, require_modes
-from ..._system.tangents import by_modes, generic_vectors, parted, stretch
-from .exponents import TOLERANCES, marks_of, rates_of, run_status
+from ..._system.base import ReadingTimes, System
+from ..._system.choice import system_of
+from ..._system.chosen_modes import ChosenModes, checked_connectivity
+from ..._system.integrator import Solver, checked_integrator
+from ..._system.random_starts import orbit_start
+from ..._system.requirements import flat_only, require_memoryless, require_modes
+from ..._system.starts import start_and
+from ..._system.tangents import Tangents, generic_vectors
+from ..._types import ByMode, BySpecies, Flag, Numbers, Scalar
+from .exponents import BATCHES, TOLERANCES, exponents_of, run_status
 
 
 class Synchrony(Result):
@@ -32,13 +36,14 @@ class Synchrony(Result):
     """
 
     connectivity: Array = variable("species", "mode", last=True)
-    exponents: Array = variable("mode")
-    error: Array = variable("mode")
-    flat_exponent: Array = variable()
-    transverse_exponent: Array = variable()
-    stable: Array = variable()
-    species: tuple[str, ...] = aside(static=True)
-    _arriving: Any = aside()
+    exponents: ByMode = variable("mode")
+    error: ByMode = variable("mode")
+    flat_exponent: Scalar = variable()
+    transverse_exponent: Scalar = variable()
+    stable: Flag = variable()
+    species: tuple[str, ...] = auxiliary(static=True)
+    _arriving: Scalar = auxiliary()
+    _rows = "mode"
 
     def on(self, space: Space) -> "Synchrony":
         """Read a network's verdict from this master stability function, by interpolation."""
@@ -63,9 +68,6 @@ class Synchrony(Result):
             transverse_exponent=transverse,
             stable=(transverse < 0) & (self.status == 0),
         )
-
-    def _coordinates(self) -> dict[str, Any]:
-        return {"species": self.species}
 
 
 def _interpolated(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -93,34 +95,41 @@ def _interpolated(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> 
 
 def synchrony(
     model: Model,
-    x0: Any,
-    duration: float,
+    x0: Start | None = None,
+    duration: float | None = None,
     *,
     transient: float | None = None,
-    connectivity: Any = None,
+    connectivity: Numbers | None = None,
     rtol: float | None = None,
     atol: float | None = None,
-    solver: Any = "explicit",
+    solver: Solver = "explicit",
     max_step: float | None = None,
     derivatives: str = "reverse",
+    guess: Start | None = None,
 ) -> Synchrony:
     """Each mode's exponent along the flat orbit from `x0`, be it steady, cyclic or chaotic.
 
+    This is the master stability approach of Pecora & Carroll (1998).
+
     Args:
         model: The model.
-        x0: The flat start, (species,), at time 0.
+        x0: The flat start, (species,), at time 0. By default it is 1% above the model's guess.
         duration: The time to measure over, after the transient.
         transient: The time to leave out; a tenth of `duration` by default.
         connectivity: Eigenvalues of Q - I, real or complex, in place of the space's own. The
             result is then the master stability function, and its `on(space)` judges any network.
         rtol, atol, solver, max_step, derivatives: As for `lyapunov`.
+        guess: Another name for `x0`.
     """
-    x0 = flat_only(start_of(model, x0), "synchrony")
-    require_modes(model, "synchrony", "Use lyapunov on the whole system.")
-    given = checked_connectivity(model, connectivity)
-    marks = marks_of(model, duration, transient)
-    how = integrator(
-        model.dtype,
+    system = system_of(model)
+    require_memoryless(system, "synchrony")
+    x0, duration = start_and(system, x0, guess, "duration", duration)
+    start = flat_only(orbit_start(system, x0, flat=True), "synchrony")
+    require_modes(system, "synchrony", "Use lyapunov on the whole system.")
+    given = checked_connectivity(system, connectivity)
+    times = system.reading_times(duration, transient, BATCHES)
+    integrator = checked_integrator(
+        system.dtype,
         rtol,
         atol,
         solver,
@@ -128,31 +137,29 @@ def synchrony(
         derivatives=derivatives,
         usual=TOLERANCES,
     )
-    return reported(_synchrony(model, x0, marks, given, how), "synchrony")
+    return reported(_synchrony(system, start, times, given, integrator), "synchrony")
 
 
-@eqx.filter_jit
+@compiled
 def _synchrony(
-    model: Model, x0: Array, marks: Any, given: Array | None, how: Integrator
+    system: System, x0: BySpecies, times: ReadingTimes, given: ByMode | None, integrator: Integrator
 ) -> Synchrony:
-    modes = ChosenModes(model, given)
+    modes = ChosenModes(system, given)
     shape = (1, modes.parts, len(x0), 1)
     vectors = jnp.broadcast_to(generic_vectors((*shape, 1), x0.dtype), (*shape, modes.count))
-    state = (x0, jnp.zeros((modes.parts, modes.count), x0.dtype))
-    run = stretch(
-        model, by_modes, state, vectors, 3, marks, (model, [*map(parted, modes.values)]), how
-    )
-    status = run_status(model, x0, run.state[0], marks[-1], run, how)
-    found = rates_of(run.logs[:, 0], marks)
-    transverse = blanked(status != 0, modes.largest_transverse(found.exponents))
-    return Synchrony(
+    run = system.stretch(modes.linearisation, Tangents(x0, vectors), times, integrator)
+    status = run_status(system, x0, times, run, integrator)
+    found = exponents_of(run.logs[:, 0], times)
+    transverse = blanked(status != 0, modes.largest_transverse(found.values))
+    result = Synchrony(
         status,
         modes.connectivity,
-        blanked(status != 0, modes.shown(found.exponents)),
+        blanked(status != 0, modes.shown(found.values)),
         blanked(status != 0, modes.shown(found.error)),
-        blanked(status != 0, found.exponents[0]),
+        blanked(status != 0, found.values[0]),
         transverse,
         transverse < 0,
-        model.species,
-        jnp.asarray(model._spaces[0]._arriving),
+        system.species,
+        jnp.asarray(system.spaces[0]._arriving),
     )
+    return modes.masked(result)

@@ -1,34 +1,15 @@
 """Name what the growth rates of an equilibrium or a cycle amount to."""
 
-import enum
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from ..._numerics.eigen import entry_at, first_largest
+from ..._results.codes import first_failure
 from ..._results.result import blanked
-from ..._results.status import first_failure
+from ..._results.verdicts import Verdict
 from .spectrum import Spectrum
-
-
-class Verdict(enum.IntEnum):
-    """Whether an equilibrium or cycle is stable, and if not, why. The numbers are stored: never renumber."""
-
-    FAILED = -1
-    STABLE = 0
-    #: Small departures neither grow nor decay, as in the Lotka-Volterra model.
-    NEUTRAL = 1
-    #: Unstable even without differences between patches.
-    UNSTABLE_ALONE = 2
-    #: Dispersal makes a fixed pattern grow.
-    STATIONARY = 3
-    #: Dispersal makes an oscillating pattern grow.
-    OSCILLATORY = 4
-    #: Dispersal makes a pattern grow that changes sign each generation.
-    FLIP = 5
-    #: Unstable, and there is no isolated equilibrium to compare with.
-    UNSTABLE = 6
 
 
 def judge(
