@@ -42,7 +42,7 @@ class Densities(tuple[Array, ...]):
     `p.A @ x`, `x * p.r`, `x.sum()` and `jnp.exp(x)` give JAX arrays.
     """
 
-    _fields: ClassVar[tuple[str, ...]]
+    _fields: ClassVar[tuple[str, ...]] = ()
     # NumPy's arrays then leave `A @ x` to the methods below.
     __array_ufunc__ = None
 
