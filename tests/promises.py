@@ -115,7 +115,7 @@ def _returned():
     for entry in pkgutil.walk_packages(jm.__path__, "jaxmeta."):
         if not entry.name.endswith("__main__"):
             for name, value in vars(importlib.import_module(entry.name)).items():
-                if name in RETURNED and name not in jm.__all__ + jm.kernels.__all__:
+                if name in RETURNED:
                     found |= members(f"returned {name}", value)
     kernel = jm.kernels.Gaussian(1.0)
     spaces = {

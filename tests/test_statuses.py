@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
-from support import logistic
+from support import ROOT, logistic
 
 import jaxmeta as jm
 from jaxmeta import Status
@@ -112,11 +112,11 @@ CASES = {
         ("latency", 2.0, 0.3),
     ),
 }
-TESTED_BELOW = {Status.SUCCESS, Status.NOT_RUN, Status.STOPPED_EARLY, Status.NOT_CONVERGED}
 
 
-def test_every_status_has_a_case_and_advice():
-    assert set(CASES) | TESTED_BELOW == set(Status)
+def test_every_status_is_tested_and_has_its_own_advice():
+    tests = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "tests").glob("test_*.py"))
+    assert not [status for status in Status if status.name not in tests]
     assert len({status.advice for status in Status}) == len(Status)
 
 
