@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from released_sweeps import SWEEPS, swept
+from released_sweeps import SWEEPS, predation, swept
 from support import ROOT, logistic
 
 import jaxmeta as jm
@@ -85,6 +85,23 @@ def test_a_rare_invader_makes_another_sweep(elsewhere):
         with pytest.raises(ValueError, match="holds a different sweep"):
             run(*other)
     xr.testing.assert_equal(run([1e6, 0.0]), wanted)
+
+
+def test_the_rates_tell_a_slight_change_of_equations_under_any_version():
+    def run(changed):
+        return jm.sweep(
+            lambda m: m.params["k"], predation(changed), {"k": [2, 3, 4, 5]}, "run.zarr"
+        )
+
+    # The first member's prey, in the first patch, at the first of the fixed states.
+    prey, predator = 0.5 * (0.2 + np.array([1, 4]) * (5**0.5 - 1) / 2 % 1)
+    wanted = prey * (1 - prey / 2) - prey * predator / (1 + 0.5 * prey)
+    assert float(json.loads(run(1.0).rates)[0]) == pytest.approx(wanted, rel=1e-12)
+    as_if_elsewhere("run.zarr")
+    unfinish("run.zarr")
+    with pytest.raises(ValueError, match="change in the model's equations"):
+        run(1 + 1e-6)
+    assert run(1 + 1e-15).value.values.tolist() == [2, 3, 4, 5]
 
 
 def test_a_store_that_we_wrote_to_reopens_without_computing(monkeypatch):

@@ -22,6 +22,7 @@ from .blocks import Backend, Held
 from .chunks import Chunks, chunk_shape
 from .dataset import count_statuses, labelled
 from .devices import XlaExecutor
+from .fingerprint import fingerprint, other_equations
 from .frame import update_frame, write_frame, write_whole
 from .outputs import Variable
 from .program import Program
@@ -79,7 +80,7 @@ class Store:
         self._variables = [v for v in program.outputs.variables if v.name in self._types]
         self.chunks = Chunks(list(program.members.sizes.values()), json.loads(attributes["chunk"]))
         self._filling: dict[int, Held] = {}
-        self._compare_code(backend)
+        self._compare_code(json.loads(attributes.get("rates", "[]")), backend)
 
     def _attributes(self) -> dict[str, str]:
         try:
@@ -103,15 +104,19 @@ class Store:
                 "For this sweep choose another store, or delete that one.",
             )
 
-    def _compare_code(self, backend: Backend) -> None:
+    def _compare_code(self, rates: list[str], backend: Backend) -> None:
         """By hashes where they can decide, and otherwise by what is computed."""
         callbacks = identity.has_callbacks(self.program)
         if not callbacks and any(maker["code"] == self._maker["code"] for maker in self._makers):
             return
+        if other_equations(rates, self.program):
+            self._refuse(["there is a change in the model's equations"])
         here = self._maker["versions"], self._maker["machine"]
         alike = [maker for maker in self._makers if (maker["versions"], maker["machine"]) == here]
         if alike and self._maker not in alike:
-            self._refuse(["there is a change in the analysis, or in the model's equations"])
+            self._refuse(
+                ["there is a change in the analysis or the model, or a number that they use"]
+            )
         self._refuse(self._other_labels())
         self._compare_members(backend, same_code=alike == self._makers)
 
@@ -186,7 +191,7 @@ class Store:
         """Built aside and then renamed, so that of several jobs that start at once, one wins."""
         program, dataset = self.program, self._blank()
         shape = chunk_shape(list(program.members.sizes.values()), program.member_bytes)
-        about = {"sweep": facts, **self._maker, "chunk": shape}
+        about = {"sweep": facts, **self._maker, "chunk": shape, "rates": fingerprint(program)}
         dataset.attrs |= {name: json.dumps(value) for name, value in about.items()}
         dataset.attrs |= {
             "jaxmeta_format": FORMAT,
