@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import signal, stats
 from scipy.optimize import minimize_scalar
 from support import (
     agrees,
@@ -71,6 +71,109 @@ def test_numbers_are_conserved_and_stay_positive(scale, shape, edges):
     landed = _jump(jm.plane((9, 5), (8, 6), K.TwoDt(scale, shape), edges=edges), u)
     assert landed.sum() == pytest.approx(u.sum(), rel=1e-12)
     assert landed.min() >= 0
+
+
+def summed(chances, u, edges):
+    """A jump as a plain sum over sources, with `chances` for the offsets from 1 - n to n - 1."""
+    landed = signal.convolve(np.pad(u, [(1, 1)] * u.ndim), chances, method="direct")
+    for axis, n in enumerate(u.shape):
+        before, inside, after = np.split(landed, 3, axis)
+        assert inside.shape[axis] == n
+        outside = {"periodic": before + after, "reflecting": np.flip(before + after, axis)}
+        landed = inside + outside.get(edges, 0)
+    return landed
+
+
+def cells_of(law, n):
+    """The chances of whole cells of side 1, each from its own tail."""
+    beyond = law.sf(np.arange(n) + 0.5)
+    return np.r_[-np.diff(beyond)[::-1], 1 - 2 * beyond[0], -np.diff(beyond)]
+
+
+@pytest.mark.parametrize("edges", ["periodic", "reflecting", "absorbing"])
+def test_rare_arrivals_and_their_derivatives_keep_their_digits(edges):
+    n, scales = 330, np.array([1.0, 6.0])
+    starts = np.array([np.eye(n)[20] + 1e-90 * np.eye(n)[200], 1 + np.sin(np.arange(n)) / 2])
+
+    def landed(scale, u):
+        return jm.line(n, n, K.Laplace(scale), edges=edges).jump(u)
+
+    def wanted(scale, u):
+        longer = np.exp(-(n - 0.5) / scale) * (edges != "absorbing")
+        return summed(cells_of(stats.laplace(0, scale), n), u, edges) + longer * u.mean()
+
+    def everything(scale, u):
+        far = jax.grad(lambda scale, u: landed(scale, u)[140], (0, 1))(scale, u)
+        return landed(scale, u), jax.jacfwd(landed)(scale, u), *far
+
+    found = jax.jit(jax.vmap(jax.vmap(everything, (None, 0)), (0, None)))(scales, starts)
+    for i, j in np.ndindex(2, 2):
+        scale, u, (values, slopes, by_scale, by_start) = (
+            scales[i],
+            starts[j],
+            (v[i, j] for v in found),
+        )
+        np.testing.assert_allclose(values, wanted(scale, u), rtol=1e-10)
+        slope = (wanted(scale + 1e-6, u) - wanted(scale - 1e-6, u)) / 2e-6
+        np.testing.assert_allclose(slopes / values, slope / values, atol=1e-6)
+        assert by_scale == pytest.approx(float(slopes[140]), rel=1e-8, abs=0)
+        sources = [0, 140, n - 1]
+        row = [wanted(scale, start)[140] for start in np.eye(n)[sources]]
+        np.testing.assert_allclose(np.asarray(by_start)[sources], row, rtol=1e-10)
+
+
+@pytest.mark.parametrize("edges", ["periodic", "reflecting", "absorbing"])
+def test_rare_arrivals_in_the_plane(edges):
+    space, u = jm.plane((50, 44), (50, 44), K.Gaussian(2.0), edges=edges), np.zeros((44, 50))
+    u[3, 5], u[40, 9] = 1, 1e-30
+    chances = np.outer(cells_of(stats.norm(0, 2), 44), cells_of(stats.norm(0, 2), 50))
+    wanted = summed(chances, u, edges).ravel()
+    assert wanted.min() < 1e-55
+    # Jumps longer than the plane, which the sum leaves out, have a chance of 1e-104.
+    np.testing.assert_allclose(_jump(space, u.ravel()), wanted, rtol=1e-4, atol=1e-104)
+    assert space._rounding == 0
+
+
+@pytest.mark.filterwarnings("ignore:the space is too short")
+def test_a_narrow_strip_is_a_line():
+    strip, u = jm.plane((200, 3), (400, 6), K.Bessel(1.0)), np.zeros((6, 400))
+    u[:, 0] = 1
+    wanted = summed(cells_of(stats.laplace(0, 2), 400), u[0], "periodic")
+    np.testing.assert_allclose(_jump(strip, u.ravel())[:400], wanted, rtol=1e-3)
+
+
+def test_rare_arrivals_on_grids_too_large_for_a_direct_sum():
+    n = 2**16
+    space, u = jm.line(n, n, K.InversePower(30.0, 14.0), edges="absorbing"), np.zeros(n)
+    u[:2] = 1e5, 0.3
+    chances = cells_of(stats.lomax(13, scale=30), n)[n - 2 :] / 2
+    np.testing.assert_allclose(_jump(space, u)[2:], np.convolve(u[:2], chances)[3 : n + 1], 1e-9)
+    space = jm.plane(200, 200, K.TwoDt(5.0, 9.0), edges="reflecting")
+    rows = jax.jit(lambda space: (space._row(0), space._row(777)))(space)
+    u = np.zeros(200**2)
+    u[[0, 777]] = 1, 1e-9
+    assert 0 < space._rounding < 1e-40 and rows[0].min() < 1e-25
+    np.testing.assert_allclose(_jump(space, u), rows[0] + 1e-9 * rows[1], rtol=1e-9)
+    with pytest.warns(jm.JaxmetaWarning, match="stop accelerating"):
+        jm.plane(400, 500, K.ExponentialPower(0.35, 0.75))
+
+
+@pytest.mark.parametrize(
+    ("kernel", "law"),
+    [
+        (K.ExponentialPower(0.5, 0.5), stats.gennorm(0.5, scale=0.5)),
+        (K.Gaussian(2.0), stats.norm(0, 2)),
+    ],
+    ids=["fat", "thin"],
+)
+def test_a_front_is_that_of_the_direct_sum(kernel, law):
+    n, local = 3000, jm.Map(lambda x, p: 2 * x.n / (1 + x.n))
+    model = jm.Model(["n"], local, jm.Emigration(1), jm.line(n, n, kernel, edges="absorbing"))
+    u, chances = 1.0 * (np.arange(n) < 3), cells_of(law, n)
+    found = jm.simulate(model, u, [0, 80]).densities[-1, 0]
+    for _ in range(80):
+        u = np.convolve(chances, 2 * u / (1 + u), "valid")
+    np.testing.assert_allclose(found, u, rtol=1e-7, atol=1e-250)
 
 
 def test_a_poor_grid_is_named():

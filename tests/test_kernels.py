@@ -128,6 +128,22 @@ def test_levy():
     )
 
 
+@pytest.mark.parametrize(
+    ("kernel", "law", "distances"),
+    [
+        (K.Levy(1.0, 1.0), stats.halfcauchy(), [1e3, 1e12]),
+        (K.Levy(1.0, 2.0), stats.halfnorm(0, 2**0.5), [12, 40]),
+        (K.TwoDt(1.0, 1.0), stats.halfcauchy(), [1e3, 1e20]),
+        (K.Wald(1.0, 2.0), stats.invgauss(0.5, scale=2), [30, 400]),
+        (K.Lognormal(1.0, 0.5), stats.lognorm(0.5), [1e2, 1e6]),
+        (K.Custom(1.0, lambda z, p: jnp.exp(-z), "spatial"), stats.expon(), np.arange(40, 280, 7)),
+    ],
+    ids=["Cauchy", "Levy at 2", "2Dt", "Wald", "lognormal", "custom"],
+)
+def test_the_far_tail_keeps_its_digits(kernel, law, distances):
+    np.testing.assert_allclose(kernel.survival(distances, dim=1), law.sf(distances), rtol=1e-6)
+
+
 @pytest.mark.parametrize("dim", [1, 2])
 def test_a_biased_jump_agrees_with_its_samples(dim):
     kernel = K.BiasedJump(2.0, 0.6, dim=dim)

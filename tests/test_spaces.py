@@ -2,6 +2,7 @@ import jax
 import networkx
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -114,6 +115,100 @@ def test_balancing_a_one_way_loop_and_its_derivative():
         return jax.numpy.linalg.eigvals(balanced(matrix)).real.max()
 
     assert jax.jit(jax.grad(leading))(0.1) == pytest.approx(river(PATCHES, 0.9, 0.1)[1][0] / 0.2)
+
+
+def modes_of(space, u):
+    shapes = jax.vmap(space.mode_shape)(np.arange(len(u)))
+    power = space._power(u)
+    return space.connectivity() + 1, shapes, power / power.sum()
+
+
+_traced_modes = jax.jit(lambda matrix, u: modes_of(jm.network(matrix), u))
+
+
+def both_ways(q, u):
+    """The modes of a renumbered network, known and then traced, in the first numbering."""
+    for seed, traced in enumerate([False, True]):
+        matrix, order = renumbered(q, seed)
+        found = (
+            _traced_modes(matrix, u[order]) if traced else modes_of(jm.network(matrix), u[order])
+        )
+        values, shapes, shares = map(np.asarray, found)
+        yield values, shapes[:, np.argsort(order)], shares
+
+
+@pytest.mark.parametrize("up", [0.05, 1e-5])
+def test_the_modes_of_a_long_river_in_closed_form(up):
+    (q, wanted), place = river(PATCHES, 0.9, up), np.arange(1, PATCHES + 1)
+    sines = np.sin(np.pi * np.outer(place, place) / (PATCHES + 1))
+    exact = sines * (up / 0.9) ** ((PATCHES - place) / 2)
+    u = np.random.default_rng(0).normal(size=PATCHES)
+    power = (sines @ (u * (up / 0.9) ** (place / 2))) ** 2 * (exact**2).sum(1)
+    for values, shapes, shares in both_ways(q, u):
+        np.testing.assert_allclose(values, wanted, atol=1e-13)
+        np.testing.assert_allclose(shapes / shapes[:, -1:], exact / exact[:, -1:], atol=1e-8)
+        np.testing.assert_allclose(shares, power / power.sum(), rtol=1e-7)
+
+
+def dammed():
+    q = scipy.linalg.block_diag(river(100, 0.9, 0.05)[0], river(PATCHES - 100, 0.7, 0.01)[0])
+    q[99, 100] = 0.9
+    return q
+
+
+STAYING = np.random.default_rng(0).uniform(0.1, 0.13, PATCHES)
+RIVERS = {
+    "branching": branching_river(PATCHES, 0) + np.diag(STAYING / 4),
+    "uneven": river(PATCHES, 0.8, 1e-3)[0] + np.diag(STAYING),
+    "one way": river(PATCHES, 0.8, 0)[0] + np.diag(STAYING),
+    "one way, branching": np.tril(branching_river(PATCHES, 1)) + np.diag(STAYING),
+    "dammed": dammed(),
+}
+
+
+@pytest.mark.parametrize("name", RIVERS)
+def test_the_modes_of_any_river_do_not_depend_on_the_numbering(name):
+    q, u = RIVERS[name], np.random.default_rng(0).normal(size=PATCHES)
+    known, traced = both_ways(q, u)
+    for values, shapes, _ in (known, traced):
+        np.testing.assert_allclose(values, np.linalg.eigvalsh(np.sqrt(q * q.T))[::-1], atol=1e-13)
+        np.testing.assert_allclose(shapes @ q, values[:, None] * shapes, atol=1e-9)
+        assert abs(shapes).max(1) == pytest.approx(1)
+        assert shapes[0].real.min() >= 0
+    np.testing.assert_allclose(known[1], traced[1], atol=1e-7)
+    np.testing.assert_allclose(known[2], traced[2], atol=1e-7)
+
+
+def test_modes_that_coincide():
+    # Two equal tributaries have modes that cancel where they meet, and are 0 all the way down.
+    q = scipy.linalg.block_diag(*(river(n, 0.9, 0.02)[0] for n in (2, 2, PATCHES - 4)))
+    q[[1, 3], 4], q[4, [1, 3]] = 0.9, 0.02
+    for values, shapes, _ in both_ways(q, np.ones(PATCHES)):
+        own = shapes[abs(values - river(2, 0.9, 0.02)[1][0]).argmin()]
+        np.testing.assert_allclose(abs(own[1::2]), np.arange(PATCHES // 2) < 2, atol=1e-12)
+    # Of a one-way river, only the mouth has a shape. The other modes share what that leaves.
+    q, u = river(PATCHES, 0.9, 0)[0], np.random.default_rng(0).normal(size=PATCHES)
+    q[-1, -1] = 0.95
+    mouth = u @ (0.9 / 0.95) ** np.arange(PATCHES)[::-1]
+    rest = (u[:-1] ** 2).sum() + (u[-1] - mouth) ** 2
+    power = np.append(mouth**2, np.full(PATCHES - 1, rest / (PATCHES - 1)))
+    for values, shapes, shares in both_ways(q, u):
+        np.testing.assert_allclose(values, np.sort(np.diag(q))[::-1], atol=1e-14)
+        np.testing.assert_allclose(shapes @ q, values[:, None] * shapes, atol=1e-12)
+        np.testing.assert_allclose(shares, power / power.sum(), rtol=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:the grid is too coarse")
+@pytest.mark.parametrize("edges", ["absorbing", "reflecting"])
+def test_the_modes_of_a_line_with_drift(edges):
+    space = jm.line(PATCHES, PATCHES, jm.kernels.BiasedJump(1.0, 0.8), edges=edges)
+    q, wanted = river(PATCHES, 0.9, 0.1)
+    if edges == "reflecting":
+        q[0, 0], q[-1, -1], wanted = 0.1, 0.9, np.append(1, river(PATCHES - 1, 0.9, 0.1)[1])
+    values, shapes, shares = jax.jit(modes_of)(space, np.eye(PATCHES)[0])
+    np.testing.assert_allclose(values, wanted, atol=1e-13)
+    np.testing.assert_allclose(shapes @ q, wanted[:, None] * shapes, atol=1e-10)
+    np.testing.assert_allclose(shares, modes_of(jm.network(q), np.eye(PATCHES)[0])[2], atol=1e-9)
 
 
 def test_a_large_sparse_network_stays_sparse():

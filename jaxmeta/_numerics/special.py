@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,13 +11,19 @@ import numpy as np
 import scipy.special
 from jax import Array
 from jax.scipy.special import betainc, betaln, gammainc, gammaincc, gammaln
+from jaxtyping import Float, Inexact
 from numpy.polynomial import Chebyshev, Polynomial
+
+# Each function acts on every entry.
+Values: TypeAlias = Inexact[Array, "..."]
+# A distribution function, and its complement.
+Pairs: TypeAlias = Float[Array, "2 ..."]
 
 _TERMS = np.arange(20)
 _FACTORIALS = scipy.special.factorial(_TERMS)
 
 
-def polynomial(coefficients: Any, x: Array) -> Array:
+def polynomial(coefficients: Sequence[float] | np.ndarray, x: Values) -> Values:
     """Horner's rule, lowest power first."""
     total = jnp.zeros_like(x)
     for coefficient in np.asarray(coefficients).tolist()[::-1]:
@@ -27,7 +33,10 @@ def polynomial(coefficients: Any, x: Array) -> Array:
 
 @functools.cache
 def _far_form(name: str, order: int, start: float) -> np.ndarray:
-    """A scaled SciPy function times sqrt(z), from `start` on, in powers of 2 start / z - 1."""
+    """A scaled SciPy function times sqrt(z), from `start` on, in powers of 2 start / z - 1.
+
+    That is smooth out to infinity, so Chebyshev interpolation of degree 20 reaches rounding.
+    """
 
     def smooth(s: np.ndarray) -> np.ndarray:
         z = 2 * start / (s + 1)
@@ -36,15 +45,18 @@ def _far_form(name: str, order: int, start: float) -> np.ndarray:
     return Chebyshev.interpolate(smooth, 20).convert(kind=Polynomial).coef
 
 
-def hankel_envelope(order: int, z: Array) -> Array:
+def hankel_envelope(order: int, z: Values) -> Values:
     """The smooth A for which J(z) is the real part of A exp(iz); for z of at least 4."""
     z, fitted = jnp.maximum(z, 4), _far_form("hankel1e", order, 4)
     parts = (polynomial(part, 8 / z - 1) / jnp.sqrt(z) for part in (fitted.real, fitted.imag))
     return jax.lax.complex(*parts)
 
 
-def bessel_j(order: int, z: Array) -> Array:
-    """J_n(z) (2 / z)^n, which is even and is 1 at 0, for n of 0 or 1."""
+def bessel_j(order: int, z: Values) -> Values:
+    """J_n(z) (2 / z)^n, which is even and is 1 at 0, for n of 0 or 1.
+
+    It is the power series below 4, and Hankel's form above.
+    """
     near, far = jnp.clip(z, -4, 4), jnp.maximum(abs(z), 4)
     series = polynomial(1 / (_FACTORIALS**2 * (_TERMS + 1) ** order), -(near**2) / 4)
     envelope = hankel_envelope(order, far)
@@ -52,8 +64,11 @@ def bessel_j(order: int, z: Array) -> Array:
     return jnp.where(abs(z) < 4, series, wave * (2 / far) ** order)
 
 
-def log_bessel_k(order: int, z: Array) -> Array:
-    """log(K_n(z) z^n), for n of 0 or 1 and z above 0."""
+def log_bessel_k(order: int, z: Values) -> Values:
+    """log(K_n(z) z^n), for n of 0 or 1 and z above 0.
+
+    Below 2 it is the ascending series (Abramowitz and Stegun 1964, 9.6.11).
+    """
     near, far = jnp.minimum(z, 2), jnp.maximum(z, 2)
     square, weights = near**2 / 4, 1 / (_FACTORIALS**2 * (_TERMS + 1) ** order)
     digammas = (scipy.special.digamma(_TERMS + 1) + scipy.special.digamma(_TERMS + 1 + order)) / 2
@@ -65,8 +80,11 @@ def log_bessel_k(order: int, z: Array) -> Array:
     return jnp.where(z < 2, jnp.log(1 - 2 * square * series if order else series), beyond)
 
 
-def log_gamma(z: Array) -> Array:
-    """For complex z with a positive real part, up to a multiple of 2 pi i."""
+def log_gamma(z: Values) -> Values:
+    """For complex z with a positive real part, up to a multiple of 2 pi i.
+
+    It is Stirling's series at z + 10, taken back by the recurrence.
+    """
     shifted = z + 10
     stirling = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360]
     rest = polynomial(stirling, 1 / shifted**2) / shifted + math.log(2 * math.pi) / 2
@@ -74,8 +92,11 @@ def log_gamma(z: Array) -> Array:
     return (shifted - 0.5) * jnp.log(shifted) - shifted + rest - jnp.log(passed)
 
 
-def _by_differences(function: Callable[[Array], Array], a: Array) -> Array:
-    """The slope in a shape parameter, to about 12 digits; it can be differentiated in turn."""
+def _by_differences(function: Callable[[Values], Values], a: Values) -> Values:
+    """The slope in a shape parameter, by a central difference of fourth order.
+
+    It has about 12 digits, and unlike JAX's own rule it can be differentiated in turn.
+    """
     step = jax.lax.stop_gradient(jnp.finfo(a.dtype).eps ** 0.22 * jnp.minimum(a, jnp.sqrt(a)))
     offsets = jnp.array([-2, -1, 1, 2], a.dtype)
     values = jax.vmap(lambda offset: function(a + offset * step))(offsets)
@@ -83,16 +104,16 @@ def _by_differences(function: Callable[[Array], Array], a: Array) -> Array:
 
 
 @jax.custom_jvp
-def gamma_tails(a: Array, x: Array) -> Array:
+def gamma_tails(a: Values, x: Values) -> Pairs:
     """The regularised incomplete gamma function and its complement, along a new first axis."""
     return jnp.stack([gammainc(a, x), gammaincc(a, x)])
 
 
-def _opposed(slope: Array) -> Array:
+def _opposed(slope: Values) -> Pairs:
     return jnp.stack([slope, -slope])
 
 
-def _gamma_by_x(change: Array, _: Any, a: Array, x: Array) -> Array:
+def _gamma_by_x(change: Values, _: Pairs, a: Values, x: Values) -> Pairs:
     inside = (x > 0) & (x < jnp.inf)
     x = jnp.where(inside, x, 1)
     return _opposed(jnp.where(inside, jnp.exp((a - 1) * jnp.log(x) - x - gammaln(a)), 0) * change)
@@ -104,7 +125,7 @@ gamma_tails.defjvps(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def beta_tails(a: float, b: Array, odds: Array) -> Array:
+def beta_tails(a: float, b: Values, odds: Values) -> Pairs:
     """The regularised incomplete beta function at odds / (1 + odds), and its complement."""
     low = odds < 1
     near = betainc(jnp.where(low, a, b), jnp.where(low, b, a), jnp.minimum(odds, 1) / (1 + odds))
@@ -112,7 +133,9 @@ def beta_tails(a: float, b: Array, odds: Array) -> Array:
 
 
 @beta_tails.defjvp
-def _beta_tangent(a: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _beta_tangent(
+    a: float, primals: tuple[Values, Values], tangents: tuple[Values, Values]
+) -> tuple[Pairs, Pairs]:
     b, odds = primals
     slope = jnp.exp((a - 1) * jnp.log(odds) - (a + b) * jnp.log1p(odds) - betaln(a, b))
     by_shape = _by_differences(lambda b: beta_tails(a, b, odds), b)
@@ -120,7 +143,7 @@ def _beta_tangent(a: float, primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def log_one_plus(x: Array) -> Array:
+def log_one_plus(x: Values) -> Values:
     """`log1p` to 12 digits, in half of XLA's time; for x of at least 0."""
     small = jnp.finfo(x.dtype).eps ** 0.25
     return jnp.where(x < small, x * polynomial([1, -1 / 2, 1 / 3, -1 / 4], x), jnp.log(1 + x))

@@ -2,14 +2,27 @@
 
 import abc
 from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from typing import Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .._modules import replaced
+from .._types import ByMode, ByPatch, Count, Number
+
+# Q[i, j], from patch i to patch j.
+JumpMatrix: TypeAlias = Float[Array, "patch patch"]
+Pattern: TypeAlias = Inexact[Array, " patch"]
+# The number of a mode or a patch, which may be traced.
+Index: TypeAlias = int | np.integer | Int[Array, ""]
+Tree = TypeVar("Tree")
+
+# Where each patch sets its own kernel, a jump takes the square of this many products.
+_MOST_SOURCES = 4096
 
 
 class Space(eqx.Module):
@@ -24,20 +37,24 @@ class Space(eqx.Module):
         """The length of the patch axis. In a sweep over "patches" it is the largest count."""
 
     @abc.abstractmethod
-    def jump(self, u: Array) -> Array:
+    def jump(self, u: ByPatch) -> ByPatch:
         """Where those who left land: `u @ Q`, for one density a patch."""
 
     @abc.abstractmethod
-    def connectivity(self) -> Array:
+    def connectivity(self) -> ByMode:
         """The eigenvalues of `Q - I`, one a mode, the flat mode first."""
 
     @abc.abstractmethod
-    def mode_shape(self, mode: Any) -> Array:
+    def mode_shape(self, mode: Index) -> Pattern:
         """A mode's pattern over the patches; complex for a wave that can travel."""
 
-    def matrix(self) -> Array:
+    def matrix(self) -> JumpMatrix:
         """`Q` as a dense matrix that acts on densities."""
-        return jax.vmap(self._ready().jump)(jnp.eye(self.patches))
+        return jax.vmap(self._ready()._row)(jnp.arange(self.patches))
+
+    def _row(self, source: Index) -> ByPatch:
+        """One row of `Q`."""
+        return self.jump((jnp.arange(self.patches) == source).astype(float))
 
     def _ready(self) -> Self:
         """The space with whatever `jump` needs worked out, so that no loop repeats that."""
@@ -47,72 +64,83 @@ class Space(eqx.Module):
         """The numbers that each patch may set for the jumps that leave it."""
         return list(self._parameters())
 
-    def _jump_with(self, u: Array, settings: Mapping[str, Array]) -> Array:
-        """`jump`, where each source has its own settings. That takes a jump for each patch."""
+    def _jump_with(self, u: ByPatch, settings: Mapping[str, ByPatch]) -> ByPatch:
+        """`jump`, where each source has its own settings, and so its own row of `Q`."""
         if not settings:
             return self.jump(u)
-        if self.patches > 4096:
+        if self.patches > _MOST_SOURCES:
             raise ValueError(
-                f"a kernel that differs by source is limited to 4096 cells, got {self.patches}; "
-                "use fewer points."
+                f"a kernel that differs by source is limited to {_MOST_SOURCES} cells, got "
+                f"{self.patches}; use fewer points."
             )
-        rows = jax.vmap(lambda own, source: self._with_parameters(own).jump(source))
-        return u @ rows(settings, jnp.eye(self.patches, dtype=u.dtype))
+        rows = jax.vmap(lambda own, source: self._with_parameters(own)._row(source))
+        return u @ rows(settings, jnp.arange(self.patches)).astype(u.dtype)
 
     @property
-    def _arriving(self) -> Any:
+    def _rounding(self) -> float:
+        """The error of `jump` beside the largest departure; 0 if each arrival is accurate in itself."""
+        return 0.0
+
+    @property
+    def _arriving(self) -> float | None:
         """What `jump` multiplies a flat state by; None if it does not leave it flat."""
         return 1.0
 
     @property
     def _family(self) -> Hashable:
-        """Spaces of one family have the same mode shapes, in the same order."""
-        return id(self)
+        """Spaces with a flat state and equal families have the same mode shapes, in the same order.
+
+        It is None for a space that has no flat state, and so no modes to share.
+        """
+        return None
 
     @property
-    def _count(self) -> Array | None:
+    def _count(self) -> Count | None:
         """The patches in use, where a sweep has padded the patch axis."""
         return None
 
-    def _in_use(self) -> Array | None:
+    def _in_use(self) -> Bool[Array, " patch"] | None:
+        """Which patches are not padding; None if all are."""
         return None if self._count is None else jnp.arange(self.patches) < self._count
 
-    def _sizes(self) -> Array:
+    def _sizes(self) -> ByPatch:
         """Each patch's size, by which densities count towards a total."""
         in_use = self._in_use()
         return jnp.ones(self.patches) if in_use is None else in_use.astype(float)
 
-    def _power(self, u: Array) -> Array:
-        """The squared amplitude of each mode in a pattern, for modes of unit length."""
+    def _power(self, u: ByPatch) -> Float[Array, " mode"]:
+        """The squared amplitude of each mode in a pattern, for modes of unit length.
+
+        Only their proportions matter. This projection serves modes that are orthogonal.
+        """
         shapes = jax.vmap(self.mode_shape)(jnp.arange(self.patches))
         shapes = shapes * self._sizes().astype(shapes.dtype)[None]
         lengths = (abs(shapes) ** 2).sum(1)
         return abs(shapes.conj() @ u.astype(shapes.dtype)) ** 2 / jnp.where(lengths > 0, lengths, 1)
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> Mapping[str, Number]:
         """The numbers that `Model.with_params` may change, and so a sweep or a fit."""
         return {}
 
-    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+    def _with_parameters(self, values: Mapping[str, Number]) -> Self:
+        """The space with some of its `_parameters`, or of its `_setting_names`, changed."""
         return replaced(self, **values)
 
-    def _padded(self, patches: int, count: Array) -> Self:
+    def _padded(self, patches: int, count: Count) -> Self:
         """The same kind of space with `count` patches, on an axis of length `patches`."""
         raise ValueError(
             f'"patches" cannot be swept on {self!r}: only chain, ring, lattice and complete '
             "spaces can change their size."
         )
 
-    def _check_counts(self, counts: Any) -> None:
+    def _check_counts(self, counts: Int[np.ndarray, " member"]) -> None:
         """Refuse patch counts that this kind of space cannot have."""
 
 
-def made_ready(tree: Any) -> Any:
+def made_ready(tree: Tree) -> Tree:
     """A pytree with each of its spaces ready for a loop."""
-
-    def is_space(part: Any) -> bool:
-        return isinstance(part, Space)
-
     return jax.tree.map(
-        lambda part: part._ready() if is_space(part) else part, tree, is_leaf=is_space
+        lambda part: part._ready() if isinstance(part, Space) else part,
+        tree,
+        is_leaf=lambda part: isinstance(part, Space),
     )

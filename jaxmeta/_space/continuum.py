@@ -1,124 +1,155 @@
-"""A line or a plane with a dispersal kernel: `jump` is a convolution, by FFT."""
+"""A line or a plane with a dispersal kernel: `jump` is a convolution."""
 
-from collections.abc import Mapping
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Float, Inexact
 
 from .._modules import replaced
 from .._results import checks
 from .._results.messages import one_of, warn
+from .._types import ByMode, ByPatch, Checked, Number, Numbers, Scalar
+from ..kernels._arrays import GridChances
 from ..kernels._base import Kernel, checked_kernel
-from .base import Space
-from .network import TracedNetwork
+from .base import Index, Pattern
+from .convolution import Beyond, Spectrum, absolute_error, convolve, onto_grid
+from .dense import MOST_MODES, DenseNetwork
 from .regular import Grid
 
 _EDGES = ("periodic", "reflecting", "absorbing")
 
 
 class Continuum(Grid):
-    """Equal cells, numbered row by row, with x along the last axis of `shape`."""
+    """Equal cells, numbered row by row, with x along the last axis of `shape`.
+
+    Every kind of edge is a convolution on a torus. Edges that are not periodic take one twice as
+    long, whose second half is then dropped or folded back.
+    """
 
     kernel: Kernel
-    length: Array
+    length: Scalar
     # Each axis's extent over `length`.
     _proportions: tuple[float, ...] = eqx.field(static=True)
     edges: str = eqx.field(static=True)
-    _transform: Array | None = None
+    # The chances on the torus and their transform, once the space is ready.
+    _weights: tuple[Float[Array, "*offset"], Spectrum] | None = None
 
     @property
-    def positions(self) -> Array:
+    def positions(self) -> Float[Array, "*axis patch"]:
         """The cells' centres, about 0: (patch,) on a line; x and y as (2, patch) in the plane."""
         places = jnp.stack(self._places(jnp.arange(self.patches)))
         centred = (places - (np.array(self.shape)[:, None] - 1) / 2) * self._cell[:, None]
         return centred[0] if len(self.shape) == 1 else centred[::-1]
 
     @property
-    def _cell(self) -> Array:
+    def _cell(self) -> Float[Array, " axis"]:
+        """A cell's side along each axis."""
         return self.length * (np.array(self._proportions) / self.shape)
 
-    def _by_offset(self) -> Array:
+    @property
+    def _beyond(self) -> Beyond:
+        return "fold" if self.edges == "reflecting" else "crop"
+
+    def _by_offset(self) -> GridChances:
         return self.kernel._on_grid(self.shape, self._cell)
 
-    def _wave_factor(self, k: Array) -> Array:
+    def _wave_factor(self, k: Float[Array, " wave"]) -> Inexact[Array, " wave"]:
         """What a jump multiplies exp(i k x) by, where there are no edges and no grid."""
         return self.kernel._fourier(k, len(self.shape))
 
-    def _front_factor(self, s: Array) -> Array:
+    def _front_factor(self, s: Inexact[Array, " decay"]) -> Inexact[Array, " decay"]:
         """The same for exp(-s x)."""
         return self.kernel._mgf(s, len(self.shape))
 
     def _endless(self) -> Self:
         """The space with edges that lose nothing."""
-        return replaced(self, edges="periodic", periodic=True, _transform=None)
+        return replaced(self, edges="periodic", periodic=True, _weights=None)
 
-    def _on_torus(self) -> Array:
-        """The chances by offset, wrapped. Other edges take a torus twice as long."""
+    def _on_torus(self) -> Float[Array, "*offset"]:
+        """The chances by offset from 0, with the negative offsets wrapped round."""
         chances = self._by_offset()
         for axis, n in enumerate(self.shape):
-            gap = [(int(a == axis), 0) for a in range(chances.ndim)]
-            behind, ahead = jnp.split(jnp.pad(chances, gap), [n], axis)
+            first, behind, ahead, last = jnp.split(chances, [1, n, 2 * n], axis)
+            behind = jnp.concatenate([jnp.zeros_like(first), behind], axis)
             chances = ahead + behind if self.periodic else jnp.concatenate([ahead, behind], axis)
-        # A jump longer than the whole space lands anywhere.
-        return chances + (self.edges != "absorbing") * (1 - chances.sum()) / chances.size
+            if self.edges != "absorbing":
+                # A jump longer than this axis lands anywhere along it.
+                chances += (first + last) / chances.shape[axis]
+        # Adding what the sum lacks of 1 would spread its rounding over the space, and seed invaders.
+        return chances if self.edges == "absorbing" else chances / chances.sum()
+
+    def _weights_and_spectrum(self) -> tuple[Float[Array, "*offset"], Spectrum]:
+        if self._weights is not None:
+            return self._weights
+        weights = self._on_torus()
+        spectrum = jnp.fft.rfftn(weights)
+        return weights, spectrum if self.kernel._biased else spectrum.real
 
     def _ready(self) -> Self:
-        if self._transform is not None:
-            return self
-        transform = jnp.fft.rfftn(self._on_torus())
-        parts = [transform.real, transform.imag][: 1 + self.kernel._biased]
-        return replaced(self, _transform=jnp.stack(parts))
+        return replaced(self, _weights=self._weights_and_spectrum())
 
-    def jump(self, u: Array) -> Array:
-        u = jnp.asarray(u, jnp.result_type(u, 0.0))
-        parts: Any = self._ready()._transform.astype(u.dtype)  # type: ignore[union-attr]
-        torus = [n * (2 - self.periodic) for n in self.shape]
-        waves = jnp.fft.rfftn(u.reshape(self.shape), torus)
-        waves *= parts[0].astype(waves.dtype) if len(parts) == 1 else lax.complex(*parts)
-        landed = jnp.fft.irfftn(waves, torus)
-        for axis in range(0 if self.periodic else len(torus)):
-            inside, beyond = jnp.split(landed, 2, axis)
-            landed = inside + jnp.flip(beyond, axis) if self.edges == "reflecting" else inside
-        # Rounding would seed an invader far ahead of its front, and may be negative.
-        noise = 8 * jnp.finfo(u.dtype).eps * abs(u).max() * abs(parts).max()
-        return (landed - lax.stop_gradient(jnp.where(abs(landed) < noise, landed, 0))).ravel()
+    def jump(self, u: ByPatch) -> ByPatch:
+        u = jnp.asarray(u, jnp.result_type(u, 0.0)).reshape(self.shape)
+        return convolve(u, *self._weights_and_spectrum(), self._beyond).ravel()
 
-    def connectivity(self) -> Array:
+    def _row(self, source: Index) -> ByPatch:
+        landed = self._weights_and_spectrum()[0]
+        for axis, place in enumerate(self._places(source)):
+            landed = jnp.roll(landed, place, axis)
+        return onto_grid(landed, self.shape, self._beyond).ravel()
+
+    @property
+    def _rounding(self) -> float:
+        torus = tuple(n if self.periodic else 2 * n for n in self.shape)
+        return absolute_error(self.shape, torus, self._beyond)
+
+    def connectivity(self) -> ByMode:
         if self._arriving is None:
             return self._as_network().connectivity()
         factors = jnp.fft.fftn(self._on_torus())[tuple(map(slice, self.shape))].ravel()
         return (factors if self.kernel._biased else factors.real).at[0].set(1) - 1
 
-    def mode_shape(self, mode: Any) -> Array:
+    def mode_shape(self, mode: Index) -> Pattern:
         if self._arriving is None:
             return self._as_network().mode_shape(mode)
         return super().mode_shape(mode)
 
-    def _as_network(self) -> Space:
-        if self.patches > 5000:
-            raise ValueError(f"{self!r} has too many cells to find its modes; use dispersion.")
-        return TracedNetwork(self.matrix(), jnp.ones(self.patches))
+    def _power(self, u: ByPatch) -> Float[Array, " mode"]:
+        # Where there are too many cells to find the modes, cosines stand in for them.
+        if self._arriving is None and self.patches <= MOST_MODES:
+            return self._as_network()._power(u)
+        return super()._power(u)
+
+    def _as_network(self) -> DenseNetwork:
+        """Without a flat state, the modes are not cosines, and come from the matrix."""
+        if self.patches > MOST_MODES:
+            raise ValueError(
+                f"{self!r} has too many cells to find its modes. Use dispersion, at most "
+                f"{MOST_MODES} cells, or periodic edges."
+            )
+        return DenseNetwork(self.matrix(), jnp.ones(self.patches))
 
     @property
-    def _arriving(self) -> Any:
+    def _arriving(self) -> float | None:
         piles_up = self.edges == "reflecting" and self.kernel._biased
         return None if self.edges == "absorbing" or piles_up else 1.0
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> Mapping[str, Number]:
         return self.kernel._numbers() | {"length": self.length}
 
     def _setting_names(self) -> list[str]:
         return [*self.kernel._numbers(), "stretch"]
 
-    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+    def _with_parameters(self, values: Mapping[str, Number]) -> Self:
         own = dict(values)
         length = checks.number("length", own.pop("length", self.length), 0, above=True)
         kernel = changed_kernel(self.kernel, own, len(self.shape))
-        changed = replaced(self, kernel=kernel, length=jnp.asarray(length), _transform=None)
+        changed = replaced(self, kernel=kernel, length=jnp.asarray(length), _weights=None)
         return changed._checked()
 
     def _checked(self) -> Self:
@@ -139,46 +170,62 @@ class Continuum(Grid):
                 f"the space is too short for {self.kernel!r}: {beyond[1]:.1%} of jumps exceed half "
                 f"of it, {half:.3g}, so its edges shape the result. Use a greater length."
             )
+        if self._rounding and self._loses_fat_tail(extents.max()):
+            warn(
+                f"on {self.patches} cells, arrivals below {self._rounding:.0e} of the largest "
+                f"departure may be lost, and the fat tail of {self.kernel!r} falls that low. A front "
+                "would stop accelerating once it grows from such densities. Use at most 16384 cells."
+            )
         return self
 
+    def _loses_fat_tail(self, extent: float) -> bool:
+        """Whether the tail sinks to the jump's error within the space, more slowly than an exponential."""
+        with jax.ensure_compile_time_eval():
+            distances = extent * 2.0 ** np.arange(-20, 0)
+            beyond = np.asarray(self.kernel.survival(distances, dim=len(self.shape)), float)
+        logs = np.log(beyond[beyond > 0])
+        # Doubling the distance doubles the log of an exponential tail.
+        slow = len(logs) > 1 and 1.9 * logs[-2] < logs[-1] < -40
+        return bool(slow and beyond[-1] < 1e6 * self._rounding)
+
     def __repr__(self) -> str:
-        def shown(values: Any) -> str:
+        def shown(values: Sequence[float]) -> str:
             text = ", ".join(f"{v:g}" for v in values[::-1])
             return text if len(values) == 1 else f"({text})"
 
         known = not checks.traced(self.length) and self.length.ndim == 0
-        length = shown(float(self.length) * np.array(self._proportions)) if known else "traced"
+        length = shown([float(self.length) * p for p in self._proportions]) if known else "traced"
         kind = "line" if len(self.shape) == 1 else "plane"
         return f'{kind}({length}, {shown(self.shape)}, {self.kernel!r}, edges="{self.edges}")'
 
 
-def changed_kernel(kernel: Kernel, values: Mapping[str, Any], dim: int) -> Kernel:
+def changed_kernel(kernel: Kernel, values: Mapping[str, Number], dim: int) -> Kernel:
     """The kernel with new parameters; "stretch" multiplies every distance."""
     kernel = kernel.with_params(**{k: v for k, v in values.items() if k != "stretch"})
     checked_kernel(kernel, dim)
-    return kernel._stretched(values["stretch"]) if "stretch" in values else kernel
+    return kernel._stretched(jnp.asarray(values["stretch"])) if "stretch" in values else kernel
 
 
 class Diffusion(Continuum):
     """The limit of short jumps: central differences with the kernel's first two moments."""
 
-    def _by_offset(self) -> Array:
+    def _by_offset(self) -> GridChances:
         drift, square = self.kernel.axis_moments(dim=len(self.shape))
-        centre = tuple(n - 1 for n in self.shape)
-        weights = jnp.zeros([2 * n - 1 for n in self.shape]).at[centre].set(1)
+        centre = self.shape
+        weights = jnp.zeros([2 * n + 1 for n in self.shape]).at[centre].set(1)
         for axis, side in enumerate(self._cell):
-            lean = drift / (2 * side) * (axis == len(centre) - 1)
+            advection = drift / (2 * side) * (axis == len(centre) - 1)
             for step in (-1, 1):
                 beside = tuple(c + step * (a == axis) for a, c in enumerate(centre))
-                share = square / (2 * side**2) + step * lean
+                share = square / (2 * side**2) + step * advection
                 weights = weights.at[beside].add(share).at[centre].add(-share)
         return weights
 
-    def _wave_factor(self, k: Array) -> Array:
+    def _wave_factor(self, k: Float[Array, " wave"]) -> Inexact[Array, " wave"]:
         factor = self._front_factor(-1j * k)
         return factor if self.kernel._biased else factor.real
 
-    def _front_factor(self, s: Array) -> Array:
+    def _front_factor(self, s: Inexact[Array, " decay"]) -> Inexact[Array, " decay"]:
         drift, square = self.kernel.axis_moments(dim=len(self.shape))
         return 1 + s * (drift + s * square / 2)
 
@@ -189,40 +236,45 @@ class Diffusion(Continuum):
         return f"diffusion limit of {super().__repr__()}"
 
 
-def _continuum(lengths: Any, points: Any, kernel: Any, edges: str) -> Continuum:
+def _continuum(
+    length: Checked,
+    proportions: tuple[float, ...],
+    points: Sequence[Number],
+    kernel: Kernel,
+    edges: str,
+) -> Continuum:
+    """`points` run from x to y, and `proportions` from y to x, as the grid's axes do."""
     one_of("edges", edges, _EDGES)
     shape = tuple(checks.whole("points", n, 2) for n in points[::-1])
-    sides = [checks.number("length", side, 0, above=True) for side in lengths]
-    if lengths[0] is lengths[-1]:
-        proportions = (1.0,) * len(shape)
-    elif checks.traced(sides):
-        raise TypeError("length: a pair cannot be traced; change it by with_params(length=...).")
-    else:
-        proportions = (float(sides[1] / sides[0]), 1.0)
     kernel = checked_kernel(kernel, len(shape))
-    return Continuum(
-        shape, edges == "periodic", kernel, jnp.asarray(sides[0]), proportions, edges
-    )._checked()
+    space = Continuum(shape, edges == "periodic", kernel, jnp.asarray(length), proportions, edges)
+    return space._checked()
 
 
-def line(length: Any, points: int, kernel: Kernel, *, edges: str = "periodic") -> Continuum:
+def line(length: Number, points: int, kernel: Kernel, *, edges: str = "periodic") -> Continuum:
     """A line from -length / 2 to length / 2, in `points` equal cells, which count as patches.
 
     `edges` is "periodic", "reflecting" or "absorbing" (a jump past an end is lost). The kernel's
     parameters and `length` can be swept like the model's own. `positions` gives the cells' centres.
     """
-    return _continuum([length], [points], kernel, edges)
+    length = checks.number("length", length, 0, above=True)
+    return _continuum(length, (1.0,), [points], kernel, edges)
 
 
-def plane(length: Any, points: Any, kernel: Kernel, *, edges: str = "periodic") -> Continuum:
+def plane(
+    length: Numbers, points: int | Sequence[int], kernel: Kernel, *, edges: str = "periodic"
+) -> Continuum:
     """A square about 0, as for `line`; for a rectangle give `length` and `points` as (x, y).
 
     Cells are numbered row by row: `x, y = space.positions`, and `u.reshape(space.shape)` is a picture.
     """
-
-    def pair(name: str, value: Any) -> list[Any]:
-        if jnp.shape(checks.floats(name, value)) not in ((), (2,)):
-            raise ValueError(f"{name} must be one number, or two for x and y; got {value!r}.")
-        return list(value) if np.ndim(value) else [value, value]
-
-    return _continuum(pair("length", length), pair("points", points), kernel, edges)
+    sides, counts = checks.within("length", length, 0, above=True), checks.floats("points", points)
+    for name, value, given in (("length", sides, length), ("points", counts, points)):
+        if value.shape not in ((), (2,)):
+            raise ValueError(f"{name} must be one number, or two for x and y; got {given!r}.")
+    pair = list(counts) if counts.ndim else [counts, counts]
+    if not sides.ndim:
+        return _continuum(sides, (1.0, 1.0), pair, kernel, edges)
+    if checks.traced(sides):
+        raise TypeError("length: a pair cannot be traced; change it by with_params(length=...).")
+    return _continuum(sides[0], (float(sides[1] / sides[0]), 1.0), pair, kernel, edges)

@@ -2,42 +2,46 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from .._modules import replaced
 from .._results import checks
 from .._tracing.programs import digest_of_values
+from .._types import Checked, Number, Numbers
 from ..kernels._base import Kernel, checked_kernel
-from .base import Space
+from .base import JumpMatrix, Space
 from .continuum import changed_kernel
-from .network import TracedNetwork
+from .dense import DenseNetwork
 
+# The mean radius, in metres.
 _EARTH_RADIUS = 6_371_008.8
 # The dense matrix of this many patches takes 0.8 GB.
 _MOST_PATCHES = 10_000
 
 
-def distances_between(points: Any, others: Any, *, geographic: bool = False) -> Array:
+def distances_between(
+    points: Numbers, others: Numbers, *, geographic: bool = False
+) -> Float[Array, "point other"]:
     """The matrix from each of `points` to each of `others`, both (count, 2) or (count,).
 
     With `geographic` they are longitude and latitude, and distances are metres. The gradient at no
     distance is 0.
     """
-    a, b = (
-        jnp.asarray(checked_places(n, v, geographic))
-        for n, v in (("points", points), ("others", others))
-    )
+    a = jnp.asarray(checked_places("points", points, geographic))
+    b = jnp.asarray(checked_places("others", others, geographic))
     if a.shape[1] != b.shape[1]:
         raise ValueError(
             f"points has shape {a.shape} and others {b.shape}; give both the same axes."
         )
     if geographic:
+        # The haversine formula, which stays accurate for near points.
         (east, north), (other_east, other_north) = jnp.radians(a).T, jnp.radians(b).T
         across = jnp.sin((east[:, None] - other_east[None]) / 2) ** 2
         square = jnp.sin((north[:, None] - other_north[None]) / 2) ** 2
@@ -48,50 +52,50 @@ def distances_between(points: Any, others: Any, *, geographic: bool = False) -> 
     return 2 * _EARTH_RADIUS * jnp.arcsin(jnp.minimum(root, 1)) if geographic else root
 
 
-class Landscape(TracedNetwork):
-    """Its `chances` are None until a run needs them."""
+class Landscape(DenseNetwork):
+    """Its `chances` are None until a run needs them, so that they follow the kernel's parameters."""
 
-    coordinates: Array
+    coordinates: Float[Array, "patch axis"]
     kernel: Kernel
     normalise: bool = eqx.field(static=True)
     geographic: bool = eqx.field(static=True)
 
-    def distances(self) -> Array:
+    def distances(self) -> Float[Array, "patch patch"]:
         """The matrix of distances between the patches' centres."""
         return distances_between(self.coordinates, self.coordinates, geographic=self.geographic)
 
     def _ready(self) -> Self:
         return self if self.chances is not None else replaced(self, chances=_chances(self))
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> Mapping[str, Number]:
         return self.kernel._numbers()
 
     def _setting_names(self) -> list[str]:
         return []
 
-    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+    def _with_parameters(self, values: Mapping[str, Number]) -> Self:
         kernel = changed_kernel(self.kernel, values, self.coordinates.shape[1])
         return replaced(self, kernel=kernel, chances=None)
 
     def __repr__(self) -> str:
-        known = not checks.traced(self.coordinates, self.sizes)
-        key = (
-            digest_of_values([self.coordinates, self.sizes, self.normalise])[:8]
-            if known
-            else "traced"
-        )
+        key = "traced"
+        if not checks.traced(self.coordinates, self.sizes):
+            key = digest_of_values([self.coordinates, self.sizes, self.normalise])[:8]
         return f"landscape({self.patches} patches, {self.kernel!r}, {key})"
 
 
 @jax.jit
-def _chances(space: Landscape) -> Array:
-    (n, dim), apart = space.coordinates.shape, space.distances()
+def _chances(space: Landscape) -> JumpMatrix:
+    """In logs, so that a patch far beyond the kernel's scale still has a nearest neighbour."""
+    (n, dim), distances = space.coordinates.shape, space.distances()
     own = jnp.eye(n, dtype=bool)
     # Some densities are infinite at 0, so patches that share a centre count as very near.
-    apart = jnp.where(own, 1, jnp.maximum(apart, 1e-9 * apart.max() + 1e-30))
-    logs = space.kernel._log_spatial(apart.ravel(), dim).reshape(n, n) + jnp.log(space.sizes)[None]
+    distances = jnp.where(own, 1, jnp.maximum(distances, 1e-9 * distances.max() + 1e-30))
+    logs = space.kernel._log_spatial(distances.ravel(), dim).reshape(n, n)
+    logs += jnp.log(space.sizes)[None]
     logs = jnp.where(own, -jnp.inf, logs)
     if space.normalise:
+        # Those who can reach no other patch stay.
         stranded = (logs == -jnp.inf).all(1, keepdims=True)
         return jax.nn.softmax(jnp.where(own & stranded, 0, logs), 1)
     radii = space.sizes / 2 if dim == 1 else jnp.sqrt(space.sizes / math.pi)
@@ -100,8 +104,8 @@ def _chances(space: Landscape) -> Array:
 
 
 def landscape(
-    coordinates: Any,
-    areas: Any,
+    coordinates: Numbers,
+    areas: Numbers,
     kernel: Kernel,
     *,
     normalise: bool = True,
@@ -136,7 +140,7 @@ def landscape(
     return Landscape(None, sizes, jnp.asarray(places), kernel, bool(normalise), bool(geographic))
 
 
-def checked_places(name: str, value: Any, geographic: bool = False) -> Any:
+def checked_places(name: str, value: Numbers, geographic: bool = False) -> Checked:
     """Points as (count, 1) or (count, 2)."""
     places = checks.floats(name, value)
     places = places[:, None] if places.ndim == 1 else places

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,23 +11,33 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 from jax import Array
+from jaxtyping import Float
 
-from .._numerics.fusion import apart
+from .._numerics.balancing import scales_within_blocks
 from .._results import checks
 from .._results.messages import one_of
 from .._tracing.programs import digest_of_values
-from .base import Space
+from .._types import ByMode, ByPatch, Checked, Numbers
+from .base import Index, Pattern, Space
+from .dense import MOST_MODES, DenseNetwork, power_by_mode
+from .eigenmodes import Modes, directed_modes, falling_order, with_unit_peaks
 
-# Finding every mode needs the dense matrix: about a minute and a gigabyte at this size.
-_MOST_MODES = 5000
+if TYPE_CHECKING:
+    import networkx
+
+MatrixLike: TypeAlias = "Numbers | scipy.sparse.sparray | scipy.sparse.spmatrix | networkx.Graph"
+
 # Lets rows of rounded chances, such as three of 0.333333, count as summing to 1.
 _SLACK = 1e-5
 
 
 class Links:
-    """A known matrix that acts on densities. Its modes are found once, when first wanted."""
+    """A known matrix that acts on densities. Its modes are found once, when first wanted.
 
-    def __init__(self, matrix: scipy.sparse.csr_array, sizes: np.ndarray) -> None:
+    It is hashed by its content, so that it can be a static part of a compiled function.
+    """
+
+    def __init__(self, matrix: scipy.sparse.csr_array, sizes: Float[np.ndarray, " patch"]) -> None:
         self.matrix, self.sizes = matrix, sizes
         self.key = digest_of_values([matrix.data, matrix.indices, matrix.indptr, sizes])
         arrivals = matrix.sum(0)
@@ -42,34 +52,38 @@ class Links:
         return isinstance(other, Links) and other.key == self.key
 
     @functools.cached_property
-    def modes(self) -> tuple[np.ndarray, np.ndarray]:
-        """The eigenvalues of Q, by falling real part, and their patterns as rows."""
+    def modes(self) -> Modes:
+        """All the modes; the first is exactly flat if the network has a flat state."""
         n = len(self.sizes)
-        if n > _MOST_MODES:
+        if n > MOST_MODES:
             raise ValueError(
                 f"the network has {n} patches, and finding all its modes is limited to "
-                f"{_MOST_MODES}. Give stability a range with connectivity=, or simulate."
+                f"{MOST_MODES}. Give stability a range with connectivity=, or simulate."
             )
         dense, root = self.matrix.toarray(), np.sqrt(self.sizes)
-        balanced = dense * root[None] / root[:, None]
-        symmetric = np.allclose(balanced, balanced.T, rtol=0, atol=1e-14)
-        if symmetric and self.arriving is not None:
+        weighted = dense * root[None] / root[:, None]
+        if np.allclose(weighted, weighted.T, rtol=1e-12, atol=0):
+            return self._undirected_modes(weighted)
+        with jax.core.eval_context():  # now, even if a caller is being traced
+            scales = np.asarray(scales_within_blocks(dense.T), float)
+        modes = directed_modes(dense, scales, self.sizes)
+        if self.arriving is not None:
+            modes.values[0], modes.shapes[0] = self.arriving, 1.0
+        return modes
+
+    def _undirected_modes(self, symmetric: Float[np.ndarray, "patch patch"]) -> Modes:
+        """These are orthogonal, if each patch counts by its size."""
+        root = np.sqrt(self.sizes / self.sizes.mean())
+        if self.arriving is not None:
             # Lifting the flat mode parts it from equal eigenvalues of a network in pieces.
-            balanced = balanced + np.outer(root, root) / self.sizes.sum()
-        values, vectors = scipy.linalg.eigh(balanced) if symmetric else np.linalg.eig(balanced.T)
-        order = np.lexsort((-values.imag, -values.real.round(12)))
-        values, shapes = values[order], vectors.T[order] / root[None]
+            symmetric = symmetric + np.outer(root, root) / len(root)
+        values, vectors = scipy.linalg.eigh(symmetric)
+        order = falling_order(values)
+        values, vectors = values[order], vectors[:, order]
+        shapes, each_alone = with_unit_peaks(vectors.T / root), np.arange(len(root))
         if self.arriving is not None:
             values[0], shapes[0] = self.arriving, 1.0
-        peaks = shapes[np.arange(n), abs(shapes).round(12).argmax(1)]
-        return values, shapes / peaks[:, None]
-
-    @functools.cached_property
-    def amplitudes(self) -> np.ndarray:
-        """The matrix that takes a pattern to the amplitudes of modes of unit length."""
-        shapes = self.modes[1]
-        lengths = np.sqrt(abs(shapes) ** 2 @ (self.sizes / self.sizes.mean()))
-        return np.linalg.pinv(shapes / lengths[:, None])
+        return Modes(values, shapes, vectors * root[:, None], each_alone, each_alone)
 
 
 class Network(Space):
@@ -81,7 +95,8 @@ class Network(Space):
     def patches(self) -> int:
         return len(self.links.sizes)
 
-    def jump(self, u: Array) -> Array:
+    def jump(self, u: ByPatch) -> ByPatch:
+        u = jnp.asarray(u, jnp.result_type(u, 0.0))
         matrix, n = self.links.matrix, self.patches
         if n <= 8 or matrix.nnz > n * n // 8:
             return u @ jnp.asarray(matrix.toarray(), u.dtype)
@@ -91,36 +106,33 @@ class Network(Space):
         if n * degrees.max() > 4 * inward.nnz:
             carried = u[inward.indices] * jnp.asarray(inward.data, u.dtype)
             return jax.ops.segment_sum(carried, targets, n, indices_are_sorted=True)
-        # With even degrees, a table of each patch's sources avoids the slower scatter.
+        # With even degrees, a table of each patch's sources (the ELLPACK format) avoids the slower
+        # scatter. A spare slot reads the patch itself, with a chance of 0.
         slots = np.arange(inward.nnz) - inward.indptr[targets]
         sources = np.tile(np.arange(n, dtype=np.int32), (max(degrees.max(), 1), 1))
         chances = np.zeros(sources.shape)
         sources[slots, targets], chances[slots, targets] = inward.indices, inward.data
-        carried = apart(lambda u: u[sources] * jnp.asarray(chances, u.dtype))(u)
-        # A long sum would become a library call, which splits a loop's kernel.
-        return sum(carried[1:], carried[0]) if len(carried) <= 32 else carried.sum(0)
+        return (u[sources] * jnp.asarray(chances, u.dtype)).sum(0)
 
-    def connectivity(self) -> Array:
-        return jnp.asarray(self.links.modes[0] - 1)
+    def connectivity(self) -> ByMode:
+        return jnp.asarray(self.links.modes.values - 1)
 
-    def mode_shape(self, mode: Any) -> Array:
-        return jnp.asarray(self.links.modes[1])[mode]
+    def mode_shape(self, mode: Index) -> Pattern:
+        return jnp.asarray(self.links.modes.shapes)[mode]
 
     @property
-    def _arriving(self) -> Any:
+    def _arriving(self) -> float | None:
         return self.links.arriving
 
     @property
     def _family(self) -> Hashable:
         return self.links
 
-    def _sizes(self) -> Array:
+    def _sizes(self) -> ByPatch:
         return jnp.asarray(self.links.sizes)
 
-    def _power(self, u: Array) -> Array:
-        matrix = jnp.asarray(self.links.amplitudes)
-        amplitude = u.astype(matrix.dtype) @ matrix
-        return amplitude.real**2 + amplitude.imag**2
+    def _power(self, u: ByPatch) -> Float[Array, " mode"]:
+        return power_by_mode(self.links.modes, u)
 
     def __repr__(self) -> str:
         return (
@@ -128,51 +140,11 @@ class Network(Space):
         )
 
 
-class TracedNetwork(Space):
-    """A network whose matrix is computed under `jit`, `vmap` or `grad`; no flat state is assumed."""
-
-    chances: Any
-    sizes: Array
-
-    @property
-    def patches(self) -> int:
-        return len(self.sizes)
-
-    def jump(self, u: Array) -> Array:
-        sizes = self.sizes.astype(jnp.result_type(u, 0.0))
-        return (u * sizes) @ self._ready().chances.astype(sizes.dtype) / sizes
-
-    def matrix(self) -> Array:
-        return self._ready().chances * self.sizes[:, None] / self.sizes[None]
-
-    def connectivity(self) -> Array:
-        return self._modes()[0] - 1
-
-    def mode_shape(self, mode: Any) -> Array:
-        return self._modes()[1][mode]
-
-    def _modes(self) -> tuple[Array, Array]:
-        values, vectors = jnp.linalg.eig(self.matrix().T)
-        order = jnp.argsort(-values.real)
-        return values[order], vectors.T[order]
-
-    @property
-    def _arriving(self) -> Any:
-        return None
-
-    def _sizes(self) -> Array:
-        return self.sizes
-
-    def _power(self, u: Array) -> Array:
-        shapes = self._modes()[1]
-        return abs(jnp.linalg.solve(shapes.T, u.astype(shapes.dtype))) ** 2
-
-
 def network(
-    matrix: Any,
+    matrix: MatrixLike,
     *,
-    sizes: Any = None,
-    loss: Any = 0.0,
+    sizes: Numbers | None = None,
+    loss: Numbers = 0.0,
     normalise: bool | str | None = None,
     sources: str = "rows",
 ) -> Space:
@@ -198,13 +170,12 @@ def network(
         normalise = True if normalise is None else normalise
     if normalise not in (None, True, False, "largest"):
         raise ValueError(f'normalise must be True, False or "largest", got {normalise!r}.')
-    weights = _weights(matrix)
+    weights = _checked_weights(matrix)
     weights = weights.T if sources == "columns" else weights
     n = weights.shape[0]
-    sizes = _each(
-        "sizes", checks.within("sizes", 1.0 if sizes is None else sizes, 0, above=True), n
-    )
-    survive = 1 - _each("loss", checks.within("loss", loss, 0, 1), n)
+    areas = checks.within("sizes", 1.0 if sizes is None else sizes, 0, above=True)
+    areas = _by_patch("sizes", areas, n)
+    survival = 1 - _by_patch("loss", checks.within("loss", loss, 0, 1), n)
     totals = weights.sum(1)
     if not normalise and not checks.traced(totals) and totals.max() > 1 + _SLACK:
         raise ValueError(
@@ -212,37 +183,40 @@ def network(
             'above 1. Pass normalise=True (or "largest") if these are weights, or '
             'sources="columns" if the matrix is transposed.'
         )
-    xp: Any = jnp if checks.traced(totals, sizes, survive) else np
+    traced = checks.traced(totals, areas, survival)
+    xp = jnp if traced else np
     if normalise == "largest":
-        totals = xp.full(n, totals.max())
-    elif not normalise:
-        totals = xp.where(abs(totals - 1) <= _SLACK, totals, 1) if xp is np else xp.ones(n)
-    kept = xp.where(totals > 0, 0, survive)
-    scale = survive / xp.where(totals > 0, totals, 1)
-    if xp is jnp:
-        dense = weights.toarray() if scipy.sparse.issparse(weights) else weights
-        return TracedNetwork(dense * scale[:, None] + jnp.diag(kept), jnp.asarray(sizes))
+        divisors = xp.full(n, totals.max())
+    elif normalise:
+        divisors = totals
+    else:
+        divisors = np.ones(n) if traced else np.where(abs(totals - 1) <= _SLACK, totals, 1)
+    staying = xp.where(divisors > 0, 0, survival)
+    factors = survival / xp.where(divisors > 0, divisors, 1)
+    if traced:
+        dense = weights if isinstance(weights, Array) else weights.toarray()
+        return DenseNetwork(dense * factors[:, None] + jnp.diag(staying), jnp.asarray(areas))
     diagonal = scipy.sparse.diags_array
     acting = scipy.sparse.csr_array(
-        diagonal(scale * sizes) @ weights @ diagonal(1 / sizes) + diagonal(kept)
+        diagonal(factors * areas) @ weights @ diagonal(1 / areas) + diagonal(staying)
     )
     acting.eliminate_zeros()
     acting.sort_indices()
-    return Network(Links(acting, np.array(sizes)))
+    return Network(Links(acting, np.array(areas)))
 
 
-def _weights(matrix: Any) -> Any:
+def _checked_weights(matrix: MatrixLike) -> Array | scipy.sparse.csr_array:
     """The matrix, checked: traced if it was, otherwise sparse."""
-    sparse = scipy.sparse.issparse(matrix)
-    if not sparse:
-        matrix = checks.floats("matrix", matrix)
-    if len(matrix.shape) != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.shape[0]:
+    sparse = isinstance(matrix, scipy.sparse.sparray | scipy.sparse.spmatrix)
+    weights = scipy.sparse.coo_array(matrix) if sparse else checks.floats("matrix", matrix)
+    shape = weights.shape
+    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
         raise ValueError(
-            f"matrix must be square, with a row and a column a patch; got shape {matrix.shape}."
+            f"matrix must be square, with a row and a column a patch; got shape {shape}."
         )
-    if checks.traced(matrix):
-        return matrix
-    entries = scipy.sparse.coo_array(matrix, dtype=float)
+    if checks.traced(weights):
+        return weights
+    entries = scipy.sparse.coo_array(weights, dtype=float)
     wrong = np.flatnonzero(~np.isfinite(entries.data) | (entries.data < 0))
     if wrong.size:
         i = wrong[0]
@@ -253,7 +227,7 @@ def _weights(matrix: Any) -> Any:
     return entries.tocsr()
 
 
-def _each(name: str, values: Any, patches: int) -> Any:
+def _by_patch(name: str, values: Checked, patches: int) -> Checked:
     if values.shape not in ((), (patches,)):
         raise ValueError(
             f"{name} must be one number or one for each of the {patches} patches, "

@@ -1,21 +1,21 @@
 """Regular spaces: `jump` is a stencil, and the modes are cosines and waves."""
 
-import functools
 import math
 from collections.abc import Hashable, Mapping
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.fft
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
 from .._modules import replaced
-from .._numerics.fusion import apart
 from .._results import checks
 from .._results.messages import one_of
-from .base import Space
+from .._types import ByMode, ByPatch, Count, Number, Scalar
+from .base import Index, Pattern, Space
 
 
 class Grid(Space):
@@ -28,21 +28,23 @@ class Grid(Space):
     def patches(self) -> int:
         return math.prod(self.shape)
 
-    def mode_shape(self, mode: Any) -> Array:
-        shape: Any = 1
-        for side, wave, place in zip(
-            self._sides(), self._places(mode), self._places(jnp.arange(self.patches)), strict=True
-        ):
+    def mode_shape(self, mode: Index) -> Pattern:
+        places, shape = self._places(jnp.arange(self.patches)), jnp.ones(self.patches)
+        for side, wave, place in zip(self._sides(), self._places(mode), places, strict=True):
+            # Whole turns are taken out in integers, so that the phase is exact.
             if self.periodic:
-                shape *= jnp.exp(2j * jnp.pi * (wave * place % side / side).astype(complex))
+                turns = (wave * place % side / side).astype(complex)
+                shape = shape.astype(complex) * jnp.exp(2j * jnp.pi * turns)
             else:
                 shape *= jnp.cos(jnp.pi * (wave * (2 * place + 1) % (4 * side)) / (2 * side))
         return shape
 
-    def _sides(self) -> tuple[Any, ...]:
+    def _sides(self) -> tuple[int | Count, ...]:
+        """The patches in use along each axis."""
         return self.shape
 
-    def _places(self, index: Any) -> tuple[Any, ...]:
+    def _places(self, index: Index) -> tuple[Int[Array, "*patch"], ...]:
+        """The row and column of a patch, or the waves down and across of a mode."""
         index = jnp.asarray(index, int)
         return (index,) if len(self.shape) == 1 else jnp.divmod(index, self._sides()[1])
 
@@ -50,7 +52,7 @@ class Grid(Space):
     def _family(self) -> Hashable:
         return self.shape, self.periodic
 
-    def _power(self, u: Array) -> Array:
+    def _power(self, u: ByPatch) -> Float[Array, " mode"]:
         if self._count is not None:
             return super()._power(u)
         transform = jnp.fft.fftn if self.periodic else jax.scipy.fft.dctn
@@ -62,46 +64,46 @@ class Regular(Grid):
     """Patches whose migrants go to their neighbours."""
 
     # Nobody staying is None, not 0, so that the common case costs no arithmetic.
-    stay: Any = None
-    count: Array | None = None
+    stay: Scalar | None = None
+    # The patches in use, where a sweep has padded the patch axis.
+    count: Count | None = None
 
-    def jump(self, u: Array) -> Array:
+    def jump(self, u: ByPatch) -> ByPatch:
         landed = self._scatter(u)
         if self.stay is None:
             return landed
         return landed + jnp.asarray(self.stay, landed.dtype) * (u - landed)
 
-    def connectivity(self) -> Array:
+    def connectivity(self) -> ByMode:
         return self._leaving() if self.stay is None else (1 - self.stay) * self._leaving()
 
-    def _scatter(self, u: Array) -> Array:
+    def _scatter(self, u: ByPatch) -> ByPatch:
         """Where those who do not stay land: equally on each neighbour."""
         if self.count is not None:
             neighbours = [u[index] for index in self._neighbours()]
         else:
             grid, neighbours = u.reshape(self.shape), []
-            for axis, n in enumerate(self.shape):
-                widen = functools.partial(_with_margins, axis=axis, periodic=self.periodic)
-                wide = (apart(widen) if n > 2 else widen)(grid)
-                neighbours += [lax.slice_in_dim(wide, i, i + n, axis=axis) for i in (0, 2)]
+            for axis in range(grid.ndim):
+                neighbours += _shifted_both_ways(grid, axis, self.periodic)
         return (sum(neighbours[1:], neighbours[0]) * (1 / len(neighbours))).reshape(u.shape)
 
-    def _leaving(self) -> Array:
+    def _leaving(self) -> ByMode:
         """The connectivity if nobody stays. Squared sines keep the small eigenvalues exact."""
         turn = jnp.pi if self.periodic else jnp.pi / 2
-        total: Any = 0
+        total = jnp.zeros(self.patches)
         for side, wave in zip(self._sides(), self._places(jnp.arange(self.patches)), strict=True):
             wave = jnp.minimum(wave, side - wave) if self.periodic else wave
             total -= jnp.sin(turn * (wave / side).astype(float)) ** 2
         return total * (2 / len(self.shape))
 
-    def _sides(self) -> tuple[Any, ...]:
+    def _sides(self) -> tuple[int | Count, ...]:
         if self.count is None:
             return self.shape
         side = self.count if len(self.shape) == 1 else jnp.rint(jnp.sqrt(self.count)).astype(int)
         return (side.astype(int),) * len(self.shape)
 
-    def _neighbours(self) -> list[Array]:
+    def _neighbours(self) -> list[Int[Array, " patch"]]:
+        """Each patch's neighbour in each direction, on a grid whose size is traced."""
         index, sides = jnp.arange(self.patches), self._sides()
         strides = (1,) if len(sides) == 1 else (sides[1], 1)
         found = []
@@ -112,20 +114,20 @@ class Regular(Grid):
         return found
 
     @property
-    def _count(self) -> Array | None:
+    def _count(self) -> Count | None:
         return self.count
 
-    def _parameters(self) -> dict[str, Any]:
+    def _parameters(self) -> Mapping[str, Number]:
         return {"stay": 0.0 if self.stay is None else self.stay}
 
-    def _with_parameters(self, values: Mapping[str, Any]) -> Self:
+    def _with_parameters(self, values: Mapping[str, Number]) -> Self:
         return replaced(self, stay=jnp.asarray(checks.number("stay", values["stay"], 0, 1)))
 
-    def _padded(self, patches: int, count: Array) -> Self:
+    def _padded(self, patches: int, count: Count) -> Self:
         shape = (patches,) if len(self.shape) == 1 else (math.isqrt(patches),) * 2
         return replaced(self, shape=shape, count=count)
 
-    def _check_counts(self, counts: Any) -> None:
+    def _check_counts(self, counts: Int[np.ndarray, " member"]) -> None:
         wrong = np.sqrt(counts) % 1 != 0
         if len(self.shape) == 2 and wrong.any():
             raise ValueError(
@@ -139,19 +141,20 @@ class Regular(Grid):
         return self._described("ring" if self.periodic else "chain")
 
     def _described(self, kind: str, more: str = "") -> str:
-        stay = "" if self.stay is None else f", stay={self.stay}"
+        shown = "traced" if checks.traced(self.stay) else self.stay
+        stay = "" if self.stay is None else f", stay={shown}"
         return f"{kind}({', '.join(map(str, self.shape))}{more}{stay})"
 
 
 class Complete(Regular):
     """Every patch is every other's neighbour. Any pattern is a mode; a ring's serve as well."""
 
-    def _scatter(self, u: Array) -> Array:
+    def _scatter(self, u: ByPatch) -> ByPatch:
         in_use, n = self._in_use(), jnp.asarray(self._sides()[0], u.dtype)
         total = u.sum() if in_use is None else jnp.where(in_use, u, 0).sum()
         return jnp.where(n > 1, (total - u) / jnp.maximum(n - 1, 1), u)
 
-    def _leaving(self) -> Array:
+    def _leaving(self) -> ByMode:
         n = jnp.asarray(self._sides()[0], float)
         return jnp.where(jnp.arange(self.patches) == 0, 0, -n / jnp.maximum(n - 1, 1))
 
@@ -159,27 +162,23 @@ class Complete(Regular):
         return self._described("complete")
 
 
-def _with_margins(grid: Array, axis: int, periodic: bool) -> Array:
-    """The grid, and beyond each end the patch that counts as the neighbour there."""
+def _shifted_both_ways(
+    grid: Float[Array, "*place"], axis: int, periodic: bool
+) -> list[Float[Array, "*place"]]:
+    """Each patch's neighbour before and after it. At a reflecting end, that is the patch itself."""
     first, last = (lax.index_in_dim(grid, i, axis) for i in (0, -1))
     n = grid.shape[axis]
-    # XLA concatenates one number at a time, but updates a slice in a vector loop.
-    wide = jnp.zeros((*grid.shape[:axis], n + 2, *grid.shape[axis + 1 :]), grid.dtype)
-    for start, part in (
-        (1, grid),
-        (0, last if periodic else first),
-        (n + 1, first if periodic else last),
-    ):
-        wide = lax.dynamic_update_slice_in_dim(wide, part, start, axis)
-    return wide
+    before = [last if periodic else first, lax.slice_in_dim(grid, 0, n - 1, axis=axis)]
+    after = [lax.slice_in_dim(grid, 1, n, axis=axis), first if periodic else last]
+    return [jnp.concatenate(before, axis), jnp.concatenate(after, axis)]
 
 
-def _staying(stay: Any) -> Array | None:
+def _staying(stay: Number) -> Scalar | None:
     stay = checks.number("stay", stay, 0, 1)
     return jnp.asarray(stay) if checks.traced(stay) or stay > 0 else None
 
 
-def chain(patches: int, *, stay: float = 0.0) -> Space:
+def chain(patches: int, *, stay: Number = 0.0) -> Space:
     """Patches in a row. A jump goes left or right; one that would pass an end stays in place.
 
     `stay` is the chance that a jump lands where it began. Mode j has j half waves.
@@ -187,7 +186,7 @@ def chain(patches: int, *, stay: float = 0.0) -> Space:
     return Regular((checks.whole("patches", patches),), False, _staying(stay))
 
 
-def ring(patches: int, *, stay: float = 0.0) -> Space:
+def ring(patches: int, *, stay: Number = 0.0) -> Space:
     """Patches in a circle. A jump goes left or right, or with chance `stay` lands where it began.
 
     Modes j and `patches - j` are the two waves with j crests. In `ring(2)` every jump crosses.
@@ -196,7 +195,7 @@ def ring(patches: int, *, stay: float = 0.0) -> Space:
 
 
 def lattice(
-    rows: int, columns: int | None = None, *, edges: str = "reflecting", stay: float = 0.0
+    rows: int, columns: int | None = None, *, edges: str = "reflecting", stay: Number = 0.0
 ) -> Space:
     """A grid with four neighbours a patch, square by default, numbered row by row.
 
@@ -210,6 +209,6 @@ def lattice(
     return Regular(shape, edges == "periodic", _staying(stay))
 
 
-def complete(patches: int, *, stay: float = 0.0) -> Space:
+def complete(patches: int, *, stay: Number = 0.0) -> Space:
     """A jump lands in any other patch with equal chance, or with chance `stay` where it began."""
     return Complete((checks.whole("patches", patches),), True, _staying(stay))

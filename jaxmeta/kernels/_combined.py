@@ -2,21 +2,28 @@
 
 import math
 import types
-from collections.abc import Callable, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Mapping, Sequence
+from typing import Self, TypeAlias, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, PRNGKeyArray
 
 from .._modules import replaced
 from .._results import checks
 from .._results.messages import one_of
+from .._types import Number, Numbers, Scalar
+from ._arrays import CellSides, Displacements, GridChances, Points, Tails, Transform
 from ._base import Kernel, checked_dim, checked_kernel, log_surface
 from ._family import POSITIVE, Family, times_or_infinite
 from ._quadrature import Panels
+
+Entry = TypeVar("Entry")
+# Takes z and the kernel's parameters, as attributes.
+Profile: TypeAlias = Callable[[Points, types.SimpleNamespace], Points]
 
 
 class Mixture(Kernel):
@@ -27,9 +34,12 @@ class Mixture(Kernel):
     """
 
     kernels: tuple[Kernel, ...]
-    _leading: tuple[Array, ...]
+    # The weights of all but the last.
+    _leading: tuple[Scalar, ...]
 
-    def __init__(self, kernels: Sequence[Kernel], weights: Any, *, dim: int | None = None) -> None:
+    def __init__(
+        self, kernels: Sequence[Kernel], weights: Numbers, *, dim: int | None = None
+    ) -> None:
         self.kernels = tuple(map(checked_kernel, kernels))
         weights = checks.within("weights", weights, 0)
         if weights.shape != (len(self.kernels),) or not (checks.traced(weights) or weights.any()):
@@ -39,31 +49,35 @@ class Mixture(Kernel):
         self._check(self.dim or 0)
 
     @property
-    def weights(self) -> Array:
+    def weights(self) -> Float[Array, " kernel"]:
         """Each kernel's chance."""
         return jnp.array([*self._leading, 1 - sum(self._leading)])
 
-    def _gathered(self, each: Callable[[Kernel], dict[str, Any]], weights: Any) -> dict[str, Any]:
+    def _gathered(
+        self, each: Callable[[Kernel], dict[str, Entry]], weights: Sequence[Entry]
+    ) -> dict[str, Entry]:
+        """Something for each parameter, under its numbered name."""
         own = {
             f"{name}_{i}": v for i, k in enumerate(self.kernels, 1) for name, v in each(k).items()
         }
         return own | {f"weight_{i}": weight for i, weight in enumerate(weights, 1)}
 
     @property
-    def params(self) -> dict[str, Array]:
+    def params(self) -> dict[str, Scalar]:
         return self._gathered(lambda k: k.params, self._leading)
 
     def _limits(self, dim: int) -> dict[str, tuple[float, float]]:
         return self._gathered(lambda k: k._limits(dim), [(0.0, 1.0)] * len(self._leading))
 
     def _check(self, dim: int) -> None:
+        """A `dim` of 0 checks only the weights."""
         for kernel in self.kernels if dim else ():
             kernel._checked_dim(dim)
         if not checks.traced(self._leading):
             leading = checks.within("weights", np.array(self._leading), 0, 1)
             checks.within("the sum of all weights but the last", leading.sum().round(12), 0, 1)
 
-    def _changed(self, values: dict[str, Array]) -> Self:
+    def _changed(self, values: dict[str, Scalar]) -> Self:
         kernels = tuple(
             k._changed({n: values[f"{n}_{i}"] for n in k.params if f"{n}_{i}" in values})
             for i, k in enumerate(self.kernels, 1)
@@ -73,55 +87,55 @@ class Mixture(Kernel):
         changed._check(0)
         return changed
 
-    def _stretched(self, factor: Array) -> Self:
+    def _stretched(self, factor: Scalar) -> Self:
         return replaced(self, kernels=tuple(k._stretched(factor) for k in self.kernels))
 
     @property
     def _biased(self) -> bool:
         return any(k._biased for k in self.kernels)
 
-    def _blend(self, method: str, *arguments: Any, infinite: bool = False) -> Any:
+    def _mean(self, each: Callable[[Kernel], Array], *, infinite: bool = False) -> Array:
+        """The weighted mean over the kernels of values that may be `infinite`."""
         times = times_or_infinite if infinite else jnp.multiply
-        pairs = zip(self.weights, self.kernels, strict=True)
-        return sum(times(weight, getattr(k, method)(*arguments)) for weight, k in pairs)
+        terms = [times(w, each(k)) for w, k in zip(self.weights, self.kernels, strict=True)]
+        return sum(terms[1:], terms[0])
 
-    def _blend_logs(self, method: str, r: Array, dim: int) -> Array:
-        logs = jnp.stack([getattr(k, method)(r, dim) for k in self.kernels])
+    def _log_mean(self, each: Callable[[Kernel], Points]) -> Points:
+        logs = jnp.stack([each(k) for k in self.kernels])
         return jax.nn.logsumexp(logs + jnp.log(self.weights)[:, None], 0)
 
-    def _log_spatial(self, x: Array, dim: int) -> Array:
-        return self._blend_logs("_log_spatial", x, dim)
+    def _log_spatial(self, x: Points, dim: int) -> Points:
+        return self._log_mean(lambda kernel: kernel._log_spatial(x, dim))
 
-    def _log_distance(self, r: Array, dim: int) -> Array:
-        return self._blend_logs("_log_distance", r, dim)
+    def _log_distance(self, r: Points, dim: int) -> Points:
+        return self._log_mean(lambda kernel: kernel._log_distance(r, dim))
 
-    def _tails(self, r: Array, dim: int) -> Array:
-        return self._blend("_tails", r, dim)
+    def _tails(self, r: Points, dim: int) -> Tails:
+        return self._mean(lambda kernel: kernel._tails(r, dim))
 
-    def _moment(self, order: Array, dim: int) -> Array:
-        return self._blend("_moment", order, dim, infinite=True)
+    def _moment(self, order: Points, dim: int) -> Points:
+        return self._mean(lambda kernel: kernel._moment(order, dim), infinite=True)
 
-    def _fourier(self, k: Array, dim: int) -> Array:
-        return self._blend("_fourier", k, dim)
+    def _fourier(self, k: Points, dim: int) -> Transform:
+        return self._mean(lambda kernel: kernel._fourier(k, dim))
 
-    def _mgf(self, s: Array, dim: int) -> Array:
-        return self._blend("_mgf", s, dim, infinite=True)
+    def _mgf(self, s: Points, dim: int) -> Points:
+        return self._mean(lambda kernel: kernel._mgf(s, dim), infinite=True)
 
-    def _drift(self, dim: int) -> Array:
-        return self._blend("_drift", dim)
+    def _drift(self, dim: int) -> Scalar:
+        return self._mean(lambda kernel: kernel._drift(dim))
 
-    def _on_grid(self, points: tuple[int, ...], cell: Array) -> Array:
-        return self._blend("_on_grid", points, cell)
+    def _on_grid(self, points: tuple[int, ...], cell: CellSides) -> GridChances:
+        return self._mean(lambda kernel: kernel._on_grid(points, cell))
 
-    def _reach(self) -> Any:
+    def _reach(self) -> Scalar | float:
         return jnp.array([k._reach() for k in self.kernels]).max()
 
-    def _sample(self, key: Array, count: int, dim: int) -> Array:
+    def _sample(self, key: PRNGKeyArray, count: int, dim: int) -> Displacements:
         choice, draw = jax.random.split(key)
         chosen = jax.random.choice(choice, len(self.kernels), (count,), p=self.weights)
-        return jnp.stack([k._sample(draw, count, dim) for k in self.kernels])[
-            chosen, jnp.arange(count)
-        ]
+        draws = jnp.stack([k._sample(draw, count, dim) for k in self.kernels])
+        return draws[chosen, jnp.arange(count)]
 
     def __repr__(self) -> str:
         if checks.traced(self._leading):
@@ -144,17 +158,17 @@ class Custom(Family):
         dim: 1 or 2, if it is meant for only the line or only the plane.
     """
 
-    _shapes: dict[str, Array]
-    profile: Callable[..., Any] = eqx.field(static=True)
+    _shapes: dict[str, Scalar]
+    profile: Profile = eqx.field(static=True)
     density: str = eqx.field(static=True)
     reach: float = eqx.field(static=True)
 
     def __init__(
         self,
-        scale: Any,
-        profile: Callable[..., Any],
+        scale: Number,
+        profile: Profile,
         density: str,
-        params: dict[str, Any] | None = None,
+        params: Mapping[str, Number] | None = None,
         *,
         reach: float | None = None,
         dim: int | None = None,
@@ -174,7 +188,7 @@ class Custom(Family):
         }
 
     @property
-    def params(self) -> dict[str, Array]:
+    def params(self) -> dict[str, Scalar]:
         return {"scale": self.scale, **dict(sorted(self._shapes.items()))}
 
     def _limits(self, dim: int) -> dict[str, tuple[float, float]]:
@@ -191,7 +205,7 @@ class Custom(Family):
                     "negative from z = 1e-13 to 1e13 or reach, with a tail that falls fast enough."
                 )
 
-    def _changed(self, values: dict[str, Array]) -> Self:
+    def _changed(self, values: dict[str, Scalar]) -> Self:
         shapes = {name: values.get(name, v) for name, v in self._shapes.items()}
         changed = replaced(self, scale=values.get("scale", self.scale), _shapes=shapes)
         changed._check(self.dim or 1)
@@ -200,32 +214,34 @@ class Custom(Family):
     def _panels(self) -> Panels:
         return Panels(1.0, 0.25, self.reach)
 
-    def _reach(self) -> Any:
+    def _reach(self) -> Scalar | float:
         return self.scale * self.reach
 
-    def _at_zero(self, r: Array, logs: Array, dim: int, lost_powers: int) -> Array:
+    def _at_zero(self, r: Points, logs: Points, dim: int, lost_powers: int) -> Points:
         return logs
 
-    def _raw(self, z: Array, dim: int) -> Array:
+    def _raw(self, z: Points, dim: int) -> Points:
+        """The log of the density of distance, before it is normalised."""
         value = self.profile(jnp.minimum(z, self.reach), types.SimpleNamespace(**self._shapes))
         # Below this, the logarithm's second derivative overflows.
         absent = (abs(value) < jnp.finfo(z.dtype).tiny ** 0.45) | (z > self.reach)
         logs = jnp.where(absent, -jnp.inf, jnp.log(jnp.where(absent, 1, value)))
         return logs + log_surface(z, dim) if self.density == "spatial" else logs
 
-    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+    def _unit_log_distance(self, z: Points, dim: int) -> Points:
         return self._raw(z, dim) - jnp.log(_total(self, dim))
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         return self._panels().tails(lambda z: self._raw(z, dim), z) / _total(self, dim)
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         panels = self._panels()
         logs = panels.of(lambda z: self._unit_log_distance(z, dim))
         return jax.vmap(lambda n: panels.moment(logs, n))(order)
 
 
 @eqx.filter_jit
-def _total(kernel: Custom, dim: int) -> Array:
+def _total(kernel: Custom, dim: int) -> Scalar:
+    """The integral by which the profile is normalised."""
     panels = kernel._panels()
     return panels.moment(panels.of(lambda z: kernel._raw(z, dim)), 0)

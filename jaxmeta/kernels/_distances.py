@@ -1,14 +1,14 @@
 """Kernels defined by their density of distance, which is then the same on a line and in the plane."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import gammaln, log_ndtr, ndtr
 
 from .._numerics.special import gamma_tails
+from .._types import Flag, Scalar
+from ._arrays import Points, Tails, Transform
 from ._family import Shaped, below_one, from_log_survival
 from ._quadrature import Panels
 
@@ -18,21 +18,21 @@ _LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 class Lognormal(Shaped):
     """Distances with median `scale`, whose logs have the standard deviation `shape`."""
 
-    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+    def _unit_log_distance(self, z: Points, dim: int) -> Points:
         logs = jnp.log(z)
         return -((logs / self.shape) ** 2) / 2 - logs - jnp.log(self.shape) - _LOG_ROOT_TWO_PI
 
-    def _power_at_zero(self, dim: int) -> Any:
+    def _power_at_zero(self, dim: int) -> Scalar | float:
         return math.inf
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         score = jnp.log(z) / self.shape
         return ndtr(jnp.stack([score, -score]))
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         return jnp.exp((order * self.shape) ** 2 / 2)
 
-    def _is_fat(self) -> Any:
+    def _is_fat(self) -> Flag | bool:
         return True
 
     def _panels(self) -> Panels:
@@ -45,32 +45,33 @@ class Wald(Shaped):
     The usual lambda is scale * shape.
     """
 
-    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+    def _unit_log_distance(self, z: Points, dim: int) -> Points:
         spread = self.shape * (z - 1) ** 2 / (2 * z)
         return (jnp.log(self.shape) - 3 * jnp.log(z)) / 2 - _LOG_ROOT_TWO_PI - spread
 
-    def _power_at_zero(self, dim: int) -> Any:
+    def _power_at_zero(self, dim: int) -> Scalar | float:
         return math.inf
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         root = jnp.sqrt(self.shape / jnp.maximum(z, 1e-12))
+        # In logs, since exp(2 shape) overflows where the normal tail underflows.
         mirrored = jnp.exp(2 * self.shape + log_ndtr(-root * (z + 1), 8))
         above = jnp.maximum(ndtr(root * (1 - z)) - mirrored, 0)
         return jnp.stack([ndtr(root * (z - 1)) + mirrored, above])
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         # K(order - 1/2, shape) / K(1/2, shape), from Schlaefli's integral.
         t = jnp.linspace(0, jnp.arccosh(1 + (50 + 5 * order.max(initial=0)) / self.shape), 200)
         weights = jnp.exp(-2 * self.shape * jnp.sinh(t / 2) ** 2).at[0].set(0.5)
         sums = jax.vmap(lambda n: (weights * jnp.cosh((n - 0.5) * t)).sum())(jnp.append(order, 0))
         return sums[:-1] / sums[-1]
 
-    def _unit_fourier(self, k: Array, dim: int) -> Array:
+    def _unit_fourier(self, k: Points, dim: int) -> Transform:
         if dim == 2:
             return super()._unit_fourier(k, dim)
         return jnp.exp(2j * k / (1 + jnp.sqrt(1 - 2j * k / self.shape))).real
 
-    def _unit_mgf(self, s: Array, dim: int) -> Array:
+    def _unit_mgf(self, s: Points, dim: int) -> Points:
         inside = 2 * abs(s) < self.shape
         s = jnp.where(inside, s, 0)
         if dim == 2:
@@ -85,22 +86,23 @@ class Wald(Shaped):
 class Weibull(Shaped):
     """Distances that exceed r with the chance exp(-(r / scale)^shape)."""
 
-    def _hazard(self, z: Array) -> Array:
+    def _hazard(self, z: Points) -> Points:
+        """The cumulative hazard z^shape, capped so that its derivatives stay finite."""
         return jnp.exp(jnp.minimum(self.shape * jnp.log(z), 80))
 
-    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+    def _unit_log_distance(self, z: Points, dim: int) -> Points:
         return jnp.log(self.shape) + (self.shape - 1) * jnp.log(z) - self._hazard(z)
 
-    def _power_at_zero(self, dim: int) -> Any:
+    def _power_at_zero(self, dim: int) -> Scalar | float:
         return self.shape - 1
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         return from_log_survival(-self._hazard(z))
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         return jnp.exp(gammaln(1 + order / self.shape))
 
-    def _is_fat(self) -> Any:
+    def _is_fat(self) -> Flag | bool:
         return self.shape < 1
 
     def _panels(self) -> Panels:
@@ -110,24 +112,24 @@ class Weibull(Shaped):
 class Gamma(Shaped):
     """Distances with a density in proportion to r^(shape - 1) exp(-r / scale)."""
 
-    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+    def _unit_log_distance(self, z: Points, dim: int) -> Points:
         return (self.shape - 1) * jnp.log(z) - z - gammaln(self.shape)
 
-    def _power_at_zero(self, dim: int) -> Any:
+    def _power_at_zero(self, dim: int) -> Scalar | float:
         return self.shape - 1
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         return gamma_tails(self.shape, z)
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         return jnp.exp(gammaln(self.shape + order) - gammaln(self.shape))
 
-    def _unit_fourier(self, k: Array, dim: int) -> Array:
+    def _unit_fourier(self, k: Points, dim: int) -> Transform:
         if dim == 2:
             return super()._unit_fourier(k, dim)
         return (1 + k**2) ** (-self.shape / 2) * jnp.cos(self.shape * jnp.arctan(k))
 
-    def _unit_mgf(self, s: Array, dim: int) -> Array:
+    def _unit_mgf(self, s: Points, dim: int) -> Points:
         if dim == 2:
             return jnp.where(abs(s) < 1, super()._unit_mgf(s, dim), jnp.inf)
         return (below_one(s, self.shape) + below_one(-s, self.shape)) / 2

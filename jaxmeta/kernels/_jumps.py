@@ -1,16 +1,18 @@
 """Jumps of one length. Their density is 0 everywhere else, and infinite there."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import i0, i1
+from jaxtyping import Float, PRNGKeyArray
 
 from .._numerics.special import bessel_j
 from .._results import checks
+from .._types import Number, Scalar
+from ._arrays import CellSides, Displacements, GridChances, Points, Tails, Transform
 from ._base import displaced
 from ._family import POSITIVE, Family
 
@@ -19,60 +21,62 @@ class FixedJump(Family):
     """Every jump covers the distance `scale`, in any direction."""
 
     @property
-    def _lean(self) -> Any:
+    def _bias(self) -> Scalar | float:
+        """The bias of `BiasedJump`, whose formulas these are."""
         return 0.0
 
-    def _unit_log_distance(self, z: Array, dim: int) -> Array:
+    def _unit_log_distance(self, z: Points, dim: int) -> Points:
         return jnp.where(z == 1, jnp.inf, -jnp.inf)
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         return jnp.stack([z >= 1, z < 1]).astype(z.dtype)
 
-    def _power_at_zero(self, dim: int) -> Any:
+    def _power_at_zero(self, dim: int) -> Scalar | float:
         return math.inf
 
-    def _quantile(self, chance: Array, dim: int) -> Array:
+    def _quantile(self, chance: Points, dim: int) -> Points:
         return jnp.full_like(chance, self.scale)
 
-    def _reach(self) -> Any:
+    def _reach(self) -> Scalar | float:
         return self.scale
 
-    def _drift(self, dim: int) -> Array:
-        return self.scale * self._lean / dim
+    def _drift(self, dim: int) -> Scalar:
+        return self.scale * self._bias / dim
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         return jnp.ones_like(order)
 
-    def _unit_fourier(self, k: Array, dim: int) -> Array:
+    def _unit_fourier(self, k: Points, dim: int) -> Transform:
         even, odd = (
             (jnp.cos(k), jnp.sin(k)) if dim == 1 else (bessel_j(0, k), k / 2 * bessel_j(1, k))
         )
-        return jax.lax.complex(even, -self._lean * odd) if self._biased else even
+        return jax.lax.complex(even, -self._bias * odd) if self._biased else even
 
-    def _unit_mgf(self, s: Array, dim: int) -> Array:
+    def _unit_mgf(self, s: Points, dim: int) -> Points:
         if dim == 1:
-            return ((1 + self._lean) * jnp.exp(s) + (1 - self._lean) * jnp.exp(-s)) / 2
-        return i0(s) + self._lean * i1(s)
+            return ((1 + self._bias) * jnp.exp(s) + (1 - self._bias) * jnp.exp(-s)) / 2
+        return i0(s) + self._bias * i1(s)
 
-    def _sample(self, key: Array, count: int, dim: int) -> Array:
+    def _sample(self, key: PRNGKeyArray, count: int, dim: int) -> Displacements:
         turn, chance = jax.random.uniform(key, (2, count))
         ends = displaced(jnp.ones(count), 2 * jnp.pi * turn, dim).reshape(count, dim)
-        kept = chance < (1 + self._lean * ends[:, 0]) / 2
+        # Reversing some jumps gives the angle the density (1 + bias cos(angle)) / (2 pi).
+        kept = chance < (1 + self._bias * ends[:, 0]) / 2
         ends = self.scale * jnp.where(kept[:, None], ends, -ends)
         return ends[:, 0] if dim == 1 else ends
 
-    def _on_grid(self, points: tuple[int, ...], cell: Array) -> Array:
+    def _on_grid(self, points: tuple[int, ...], cell: CellSides) -> GridChances:
         """Each landing is shared between the nearest cells, which keeps it smooth in the scale."""
 
-        def shares(axis: int, ends: np.ndarray) -> Array:
-            offsets = jnp.arange(1 - points[axis], points[axis])
-            apart = self.scale / cell[axis] * ends[:, None] - offsets[None]
-            return jnp.maximum(1 - jnp.maximum(apart, -apart), 0)
+        def shares(axis: int, ends: Float[np.ndarray, " angle"]) -> Float[Array, "angle offset"]:
+            n = points[axis]
+            landings = jnp.clip(self.scale / cell[axis] * ends, -n, n)
+            gaps = landings[:, None] - jnp.arange(-n, n + 1)[None]
+            return jnp.maximum(1 - jnp.maximum(gaps, -gaps), 0)
 
         angles = np.linspace(0, 2 * np.pi, 2 if len(points) == 1 else 8 * max(points), False)
-        along = (
-            shares(-1, np.cos(angles)) * (1 + self._lean * np.cos(angles)[:, None]) / len(angles)
-        )
+        chances = (1 + self._bias * np.cos(angles)[:, None]) / len(angles)
+        along = chances * shares(-1, np.cos(angles))
         return along.sum(0) if len(points) == 1 else shares(0, np.sin(angles)).T @ along
 
 
@@ -82,14 +86,14 @@ class BiasedJump(FixedJump):
     In the plane, the angle from the x axis has the density (1 + bias cos(angle)) / (2 pi).
     """
 
-    bias: Array
+    bias: Scalar
 
-    def __init__(self, scale: Any, bias: Any, *, dim: int | None = None) -> None:
+    def __init__(self, scale: Number, bias: Number, *, dim: int | None = None) -> None:
         Family.__init__(self, scale, dim=dim)
         self.bias = jnp.asarray(checks.number("bias", bias))
 
     @property
-    def params(self) -> dict[str, Array]:
+    def params(self) -> dict[str, Scalar]:
         return {"scale": self.scale, "bias": self.bias}
 
     def _limits(self, dim: int) -> dict[str, tuple[float, float]]:
@@ -100,5 +104,5 @@ class BiasedJump(FixedJump):
         return True
 
     @property
-    def _lean(self) -> Any:
+    def _bias(self) -> Scalar | float:
         return self.bias

@@ -1,16 +1,16 @@
 """Families by name, for study files, saved fits and the command line."""
 
 import re
-from typing import Any
 
 from .._results.messages import unknown
 from ._distances import Gamma, Lognormal, Wald, Weibull
+from ._family import Family
 from ._jumps import BiasedJump, FixedJump
 from ._levy import Levy
 from ._profiles import Bessel, Exponential, ExponentialPower, Gaussian, InversePower, TopHat, TwoDt
 
 # The names are stored in users' files: add to them, never rename.
-FAMILIES: dict[str, Any] = {
+FAMILIES: dict[str, type[Family]] = {
     "gaussian": Gaussian,
     "exponential": Exponential,
     "bessel": Bessel,
@@ -33,7 +33,7 @@ def _plain(name: str) -> str:
     return re.sub(r"[\s_-]", "", name.lower())
 
 
-def family_named(name: Any) -> Any:
+def family_named(name: str) -> type[Family]:
     """The class, whatever the name's case and spacing."""
     for own, family in FAMILIES.items():
         if _plain(str(name)) in (_plain(own), family.__name__.lower()):

@@ -1,18 +1,20 @@
 """Kernels defined by their density per length or area. The distance depends on the dimension."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import betaln, erf, erfc, gammaln, i1
 
 from .._numerics.special import bessel_j, beta_tails, gamma_tails, log_bessel_k, log_one_plus
+from .._types import Flag, Number, Scalar
+from ._arrays import Points, Tails, Transform
 from ._family import POSITIVE, Family, Shaped, below_one, from_log_survival
 from ._quadrature import Panels
 
 
 def _log_sphere(dim: int) -> float:
+    """The log of the size of the unit sphere: 2 points, or a circle of 2 pi."""
     return math.log(2 * math.pi ** (dim - 1))
 
 
@@ -21,48 +23,48 @@ class Gaussian(Family):
 
     _scale_name: ClassVar[str] = "sigma"
 
-    def __init__(self, sigma: Any, *, dim: int | None = None) -> None:
+    def __init__(self, sigma: Number, *, dim: int | None = None) -> None:
         super().__init__(sigma, dim=dim)
 
     @property
-    def sigma(self) -> Array:
+    def sigma(self) -> Scalar:
         """The same as `scale`."""
         return self.scale
 
-    def _unit_log_spatial(self, z: Array, dim: int) -> Array:
+    def _unit_log_spatial(self, z: Points, dim: int) -> Points:
         return -(z**2 + dim * math.log(2 * math.pi)) / 2
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         if dim == 2:
             return from_log_survival(-(z**2) / 2)
         return jnp.stack([erf(z / 2**0.5), erfc(z / 2**0.5)])
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         return 2 ** (order / 2) * jnp.exp(gammaln((dim + order) / 2) - math.lgamma(dim / 2))
 
-    def _unit_fourier(self, k: Array, dim: int) -> Array:
+    def _unit_fourier(self, k: Points, dim: int) -> Transform:
         return jnp.exp(-(k**2) / 2)
 
-    def _unit_mgf(self, s: Array, dim: int) -> Array:
+    def _unit_mgf(self, s: Points, dim: int) -> Points:
         return jnp.exp(s**2 / 2)
 
 
 class Exponential(Family):
     """Density in proportion to exp(-r / scale); also named Laplace. The mean distance is dim * scale."""
 
-    def _unit_log_spatial(self, z: Array, dim: int) -> Array:
+    def _unit_log_spatial(self, z: Points, dim: int) -> Points:
         return -z - _log_sphere(dim)
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         return from_log_survival(-z if dim == 1 else jnp.log1p(z) - z)
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         return jnp.exp(gammaln(dim + order))
 
-    def _unit_fourier(self, k: Array, dim: int) -> Array:
+    def _unit_fourier(self, k: Points, dim: int) -> Transform:
         return (1 + k**2) ** -((dim + 1) / 2)
 
-    def _unit_mgf(self, s: Array, dim: int) -> Array:
+    def _unit_mgf(self, s: Points, dim: int) -> Points:
         return below_one(s**2, (dim + 1) / 2)
 
 
@@ -72,47 +74,47 @@ class Bessel(Family):
     Along an axis, and so on a line, it is the Laplace kernel (Huang 2003, eqs. 6.8 and 6.9).
     """
 
-    def _unit_log_spatial(self, z: Array, dim: int) -> Array:
+    def _unit_log_spatial(self, z: Points, dim: int) -> Points:
         return (-z if dim == 1 else log_bessel_k(0, z)) - _log_sphere(dim)
 
-    def _power_at_zero(self, dim: int) -> Any:
+    def _power_at_zero(self, dim: int) -> Scalar | float:
         return 0 if dim == 1 else 0.99  # r log r
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         return from_log_survival(-z if dim == 1 else log_bessel_k(1, z))
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         if dim == 1:
             return jnp.exp(gammaln(1 + order))
         return 2**order * jnp.exp(2 * gammaln(1 + order / 2))
 
-    def _unit_fourier(self, k: Array, dim: int) -> Array:
+    def _unit_fourier(self, k: Points, dim: int) -> Transform:
         return 1 / (1 + k**2)
 
-    def _unit_mgf(self, s: Array, dim: int) -> Array:
+    def _unit_mgf(self, s: Points, dim: int) -> Points:
         return below_one(s**2, 1)
 
 
 class TopHat(Family):
     """An even density up to the distance `scale`, and none beyond."""
 
-    def _unit_log_spatial(self, z: Array, dim: int) -> Array:
+    def _unit_log_spatial(self, z: Points, dim: int) -> Points:
         return jnp.where(z <= 1, math.log(dim) - _log_sphere(dim), -jnp.inf)
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         below = jnp.minimum(z, 1) ** dim
         return jnp.stack([below, 1 - below])
 
-    def _reach(self) -> Any:
+    def _reach(self) -> Scalar | float:
         return self.scale
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         return dim / (dim + order)
 
-    def _unit_fourier(self, k: Array, dim: int) -> Array:
+    def _unit_fourier(self, k: Points, dim: int) -> Transform:
         return jnp.sinc(k / math.pi) if dim == 1 else bessel_j(1, k)
 
-    def _unit_mgf(self, s: Array, dim: int) -> Array:
+    def _unit_mgf(self, s: Points, dim: int) -> Points:
         s = jnp.where(s == 0, 1e-30, s)
         return (jnp.sinh(s) if dim == 1 else 2 * i1(s)) / s
 
@@ -120,17 +122,17 @@ class TopHat(Family):
 class ExponentialPower(Shaped):
     """Density in proportion to exp(-(r / scale)^shape). The tail is fat for a shape below 1."""
 
-    def _unit_log_spatial(self, z: Array, dim: int) -> Array:
+    def _unit_log_spatial(self, z: Points, dim: int) -> Points:
         rise = jnp.exp(jnp.minimum(self.shape * jnp.log(z), 80))
         return jnp.log(self.shape) - gammaln(dim / self.shape) - _log_sphere(dim) - rise
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         return gamma_tails(dim / self.shape, jnp.exp(jnp.minimum(self.shape * jnp.log(z), 80)))
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         return jnp.exp(gammaln((dim + order) / self.shape) - gammaln(dim / self.shape))
 
-    def _is_fat(self) -> Any:
+    def _is_fat(self) -> Flag | bool:
         return self.shape < 1
 
     def _panels(self) -> Panels:
@@ -138,41 +140,46 @@ class ExponentialPower(Shaped):
 
 
 class _PowerTail(Shaped):
-    """Density in proportion to (1 + (r / scale)^power)^-shape."""
+    """Density in proportion to (1 + (r / scale)^power)^-shape.
+
+    (r / scale)^power then follows the beta prime law, whose first parameter is dim / power. Where that
+    is 1 or 2, its integrals are elementary.
+    """
 
     _power: ClassVar[int]
 
     def _limits(self, dim: int) -> dict[str, tuple[float, float]]:
         return {"scale": POSITIVE, "shape": (dim / self._power, math.inf)}
 
-    def _log_total(self, first: Any) -> Array:
+    def _log_total(self, first: Points | float) -> Points:
+        """The log of the beta function B(first, shape - first)."""
         # JAX's betaln has seven digits once an argument passes 8; these are enough up to 1e5.
         rest = self.shape - first
         direct = gammaln(first) + gammaln(rest) - gammaln(self.shape)
         return jnp.where(self.shape < 1e5, direct, betaln(first, rest))
 
-    def _unit_log_spatial(self, z: Array, dim: int) -> Array:
+    def _unit_log_spatial(self, z: Points, dim: int) -> Points:
         first = dim / self._power
         if first % 1:
             total = self._log_total(first)
         else:
-            total = -sum(jnp.log(self.shape - j) for j in range(1, int(first) + 1))  # type: ignore[assignment]
+            total = -jnp.log(self.shape - 1) - (jnp.log(self.shape - 2) if first == 2 else 0)
         constant = math.log(self._power) - _log_sphere(dim) - total
         return constant - self.shape * log_one_plus(z**self._power)
 
-    def _unit_tails(self, z: Array, dim: int) -> Array:
+    def _unit_tails(self, z: Points, dim: int) -> Tails:
         first, odds = dim / self._power, z**self._power
         if first % 1:
             return beta_tails(first, self.shape - first, odds)
         logs = (1 - self.shape) * jnp.log1p(odds)
         return from_log_survival(logs if first == 1 else logs + jnp.log1p((self.shape - 1) * odds))
 
-    def _unit_moment(self, order: Array, dim: int) -> Array:
+    def _unit_moment(self, order: Points, dim: int) -> Points:
         first, finite = dim / self._power, (dim + order) / self._power < self.shape
         raised = first + jnp.where(finite, order, 0) / self._power
         return jnp.where(finite, jnp.exp(self._log_total(raised) - self._log_total(first)), jnp.inf)
 
-    def _is_fat(self) -> Any:
+    def _is_fat(self) -> Flag | bool:
         return True
 
     def _panels(self) -> Panels:

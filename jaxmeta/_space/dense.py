@@ -1,0 +1,95 @@
+"""Networks whose matrix is an array that may be traced, and so is treated as dense."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from .._numerics.balancing import balanced, scales_within_blocks
+from .._types import ByMode, ByPatch
+from .base import Index, JumpMatrix, Pattern, Space
+from .eigenmodes import Modes, directed_modes
+
+# Finding every mode needs the dense matrix: about a minute and a gigabyte at this size.
+MOST_MODES = 5000
+
+
+class DenseNetwork(Space):
+    """A network whose matrix is computed under `jit`, `vmap` or `grad`; no flat state is assumed."""
+
+    # For individuals, not densities. A subclass may leave them to `_ready`.
+    chances: JumpMatrix | None
+    sizes: ByPatch
+
+    @property
+    def patches(self) -> int:
+        return len(self.sizes)
+
+    def jump(self, u: ByPatch) -> ByPatch:
+        sizes = self.sizes.astype(jnp.result_type(u, 0.0))
+        return (u * sizes) @ jnp.asarray(self._ready().chances, sizes.dtype) / sizes
+
+    def matrix(self) -> JumpMatrix:
+        return jnp.asarray(self._ready().chances) * self.sizes[:, None] / self.sizes[None]
+
+    def connectivity(self) -> ByMode:
+        values = jnp.linalg.eigvals(balanced(self.matrix()))
+        key = lax.stop_gradient(values)
+        return values[jnp.lexsort((-key.imag, -key.real.round(12)))] - 1
+
+    def mode_shape(self, mode: Index) -> Pattern:
+        return jnp.asarray(self._modes().shapes)[mode]
+
+    def _modes(self) -> Modes:
+        """From the host, since the work depends on which entries are 0. There is no derivative."""
+        matrix, n = self.matrix(), self.patches
+        complex_type = jnp.result_type(matrix, 1j)
+        fields = Modes(
+            values=np.zeros(n, complex_type),
+            shapes=np.zeros((n, n), complex_type),
+            analysis=np.zeros((n, 2 * n), complex_type),
+            group_of_amplitude=np.zeros(2 * n, np.int32),
+            group_of_mode=np.zeros(n, np.int32),
+        )
+        inputs = matrix, scales_within_blocks(matrix.T), self.sizes
+        return jax.pure_callback(_modes_on_host, fields, *inputs, vmap_method="sequential")
+
+    @property
+    def _arriving(self) -> None:
+        return None
+
+    def _sizes(self) -> ByPatch:
+        return self.sizes
+
+    def _power(self, u: ByPatch) -> Float[Array, " mode"]:
+        return power_by_mode(self._modes(), u)
+
+    def __repr__(self) -> str:
+        return f"network({self.patches} patches, traced)"
+
+
+def _modes_on_host(matrix: JumpMatrix, scales: ByPatch, sizes: ByPatch) -> Modes:
+    """`directed_modes`, in shapes and types that do not depend on the values; NaN for NaN."""
+    n, complex_type = len(sizes), np.result_type(matrix.dtype, 1j)
+    finite = np.isfinite(np.asarray(matrix)).all()
+    inputs = (np.asarray(v, float) for v in (matrix if finite else np.eye(n), scales, sizes))
+    modes, blank = directed_modes(*inputs), 1 if finite else np.nan
+    spare = 2 * n - len(modes.group_of_amplitude)
+    return Modes(
+        (blank * modes.values).astype(complex_type),
+        (blank * modes.shapes).astype(complex_type),
+        np.pad(blank * modes.analysis, ((0, 0), (0, spare))).astype(complex_type),
+        np.pad(modes.group_of_amplitude, (0, spare)).astype(np.int32),
+        modes.group_of_mode.astype(np.int32),
+    )
+
+
+def power_by_mode(modes: Modes, u: ByPatch) -> Float[Array, " mode"]:
+    """The squared amplitude of each mode in a pattern."""
+    analysis, n = jnp.asarray(modes.analysis), len(modes.values)
+    amplitudes = u.astype(analysis.dtype) @ analysis
+    squares = amplitudes.real**2 + amplitudes.imag**2
+    totals = jax.ops.segment_sum(squares, modes.group_of_amplitude, n)
+    counts = jax.ops.segment_sum(jnp.ones(n, squares.dtype), modes.group_of_mode, n)
+    return totals[modes.group_of_mode] / counts[modes.group_of_mode]
