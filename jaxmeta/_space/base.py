@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Hashable, Mapping
-from typing import Self, TypeAlias, TypeVar
+from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -19,7 +19,6 @@ JumpMatrix: TypeAlias = Float[Array, "patch patch"]
 Pattern: TypeAlias = Inexact[Array, " patch"]
 # The number of a mode or a patch, which may be traced.
 Index: TypeAlias = int | np.integer | Int[Array, ""]
-Tree = TypeVar("Tree")
 
 # Where each patch sets its own kernel, a jump takes the square of this many products.
 _MOST_SOURCES = 4096
@@ -135,12 +134,3 @@ class Space(eqx.Module):
 
     def _check_counts(self, counts: Int[np.ndarray, " member"]) -> None:
         """Refuse patch counts that this kind of space cannot have."""
-
-
-def made_ready(tree: Tree) -> Tree:
-    """A pytree with each of its spaces ready for a loop."""
-    return jax.tree.map(
-        lambda part: part._ready() if isinstance(part, Space) else part,
-        tree,
-        is_leaf=lambda part: isinstance(part, Space),
-    )
