@@ -166,6 +166,17 @@ def test_a_release_may_add_variables_count_steps_otherwise_and_mend_members():
     assert found.steps[3] == int(20 * OVER["r"][3])
 
 
+def test_a_store_of_classes_is_refused_if_a_boundary_has_moved():
+    def run(boundary):
+        return jm.sweep(lambda m: m.params["r"] > boundary, logistic(), OVER, "run.zarr")
+
+    run(1.5)
+    as_if_elsewhere("run.zarr")
+    assert run(1.5).value.sum() == 10
+    with pytest.raises(ValueError, match="1 of 20 members that were redone differ"):
+        run(1.55)
+
+
 def test_a_store_that_cannot_be_compared_says_so():
     def run():
         return jm.sweep(lambda m: {"status": 1}, logistic(), OVER, "run.zarr")

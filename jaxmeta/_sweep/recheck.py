@@ -16,6 +16,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
+from .._analysis.orbits.attractor import Motion
 from .blocks import Backend, Runner
 from .outputs import Variable
 from .program import Program
@@ -108,6 +109,11 @@ def _steadiest(variables: Sequence[Variable], stored: dict[str, Values]) -> list
         if not re.search(by_method, v.name)
     ]
     return measured or results
+
+
+def is_of_attractor(variable: Variable) -> bool:
+    """Whether it is one of `attractor`'s classes, which rest on thresholds that a release may mend."""
+    return variable.codes is Motion or variable.name.endswith(("persists", "patterned"))
 
 
 def _any(flags: Bool[np.ndarray, " member *entry"]) -> ByMember:

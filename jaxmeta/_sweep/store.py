@@ -26,7 +26,7 @@ from .fingerprint import fingerprint, other_equations
 from .frame import update_frame, write_frame, write_whole
 from .outputs import Variable
 from .program import Program
-from .recheck import Values, in_fixed_order, recheck
+from .recheck import Values, in_fixed_order, is_of_attractor, recheck
 
 FORMAT = 1
 # Members that are redone where hashes cannot decide: one in 32, within these limits.
@@ -134,7 +134,9 @@ class Store:
         finished = sorted(set(range(self.chunks.count)) - set(self.missing()))
         if not finished:
             return
-        numbers = self._sample(finished)
+        # A change moves every number, but alters a class only near a boundary.
+        only_classes = all(dtype.kind in "biu" for dtype in self._types.values())
+        numbers = self._sample(finished, 4 if only_classes else 1)
         stored = {v.name: in_fixed_order(self._read(v, numbers)) for v in self._variables}
         found = recheck(self.program, backend, numbers, stored, same_code) if len(numbers) else None
         if found is None or not found.compared:
@@ -145,18 +147,19 @@ class Store:
             )
         elif found.differing:
             said = f"{found.differing} of {found.compared} members that were redone differ"
-            if same_code or found.differing > _MOST_MENDED * found.compared:
+            strict = same_code or (only_classes and not any(map(is_of_attractor, self._variables)))
+            if strict or found.differing > _MOST_MENDED * found.compared:
                 self._refuse([f"{said}; for one, {found.example}"])
             warn(
                 f"{self.path} was made with other versions or on another machine, and {said}; for "
                 f"one, {found.example}. It keeps its own numbers; for new ones, choose another store."
             )
 
-    def _sample(self, finished: list[int]) -> Int[np.ndarray, " member"]:
+    def _sample(self, finished: list[int], factor: int) -> Int[np.ndarray, " member"]:
         """Members that succeeded, from all over the finished chunks."""
         spans = [self.chunks.span(chunk) for chunk in finished]
         starts, count = np.cumsum([0, *map(len, spans)]), sum(map(len, spans))
-        wanted = int(np.clip(count // 32, _FEWEST_REDONE, _MOST_REDONE))
+        wanted = factor * int(np.clip(count // 32, _FEWEST_REDONE, _MOST_REDONE))
         # Steps of the golden ratio spread evenly, and never keep in step with an axis.
         places = (np.arange(16 * wanted) * (5**0.5 - 1) / 2 % 1 * count).astype(int)
         places = np.array(list(dict.fromkeys([count - 1, *places])))
