@@ -1,0 +1,1 @@
+"""How each JAX primitive becomes nodes. `table.py` lists them all."""
