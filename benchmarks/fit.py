@@ -35,13 +35,13 @@ def scipy_loop(rows, start, gradient):
 
 def measure():
     import jaxmeta as jm
-    from jaxmeta._fitting import climbing, uncertainty
+    from jaxmeta._fitting import bootstrap, optimiser
 
-    fit, size = jm.fit_distances(DISTANCES, "2dt"), climbing.batch_size(len(DISTANCES))
+    fit, size = jm.fit_distances(DISTANCES, "2dt"), optimiser.batch_size(len(DISTANCES))
     start = np.log([fit.params["scale"], fit.params["shape"] - 1])
     # The baselines are handed the same resamples, ready made.
     parts = [
-        uncertainty.resampled(np.ones(500), 0, i, min(size, REFITS - i))
+        bootstrap.resampled(np.ones(500), 0, i, min(size, REFITS - i))
         for i in range(0, REFITS, size)
     ]
     os.environ["OPENBLAS_NUM_THREADS"] = "1"

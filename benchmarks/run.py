@@ -21,7 +21,6 @@ NAMES = [
     "scale",
     "size",
     "waiting",
-    "kernels",
 ]
 
 

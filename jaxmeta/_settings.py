@@ -9,11 +9,13 @@ _LOOP_SETTING = "xla_cpu_small_while_loop_byte_threshold=1000000000"
 
 
 def configure() -> None:
-    """Turn on float64, whole-loop compilation and the compilation cache."""
+    """Turn on float64, full precision in products, whole-loop compilation and the compilation cache."""
     flags = os.environ.get("XLA_FLAGS", "")
     if _LOOP_OPTION not in flags:
         os.environ["XLA_FLAGS"] = f"{flags} {_LOOP_OPTION}={_LOOP_SETTING}".strip()
     _default("jax_enable_x64", True, unset=False)
+    # A GPU would otherwise round the factors of a float32 product to ten bits.
+    _default("jax_default_matmul_precision", "highest", unset=None)
     folder = _cache_folder()
     if folder and _default("jax_compilation_cache_dir", folder, unset=None):
         # JAX's own threshold of a second would leave most of our programs out.

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import ROOT, logistic, run_python
 
 import jaxmeta as jm
-from jaxmeta._sweep import blocks, cluster, devices, layout, schedule, xla
+from jaxmeta._sweep import blocks, cluster, devices, layout, native, schedule, xla
 from jaxmeta._sweep.chunks import Chunks
 from jaxmeta._sweep.store import Store
 from jaxmeta._sweep.sweep import prepared
@@ -73,7 +73,7 @@ LOWERED_ONLY = {
 @pytest.mark.parametrize("name", ANALYSES | LOWERED_ONLY)
 def test_an_analysis_lowers_for_cuda_without_callbacks_or_lapack(name):
     traced = prepared(*(ANALYSES | LOWERED_ONLY)[name], None, None)
-    function, columns = xla.block_function(traced, 1024, 1, on_cpu=False)
+    function, columns = xla.block_function(traced, 1024, 1)
     lowered = (
         jax.jit(function)
         .trace(traced.constants, columns, np.int32(1))
@@ -84,13 +84,13 @@ def test_an_analysis_lowers_for_cuda_without_callbacks_or_lapack(name):
     assert set(re.findall(r"custom_call @(\w+)|callback", lowered.as_text())) <= allowed
 
 
-def test_every_analysis_at_once_on_many_threads(monkeypatch):
-    monkeypatch.setattr(layout, "cores", lambda: 6)
+@pytest.mark.parametrize("backend", [native.NativeExecutor, devices.XlaExecutor])
+def test_every_analysis_at_once_on_many_threads(backend):
     programs = [prepared(*arguments, None, None) for arguments in ANALYSES.values()]
 
     def run(one):
         held = blocks.Held(one, range(12))
-        blocks.Runner(one).run([held.span], held.add)
+        blocks.Runner(one, backend, threads=6).run([held.span], held.add)
         return held.arrays
 
     with concurrent.futures.ThreadPoolExecutor(8) as pool:
@@ -122,10 +122,10 @@ def test_blocks_shrink_after_running_out_of_memory_and_answers_stay(monkeypatch)
 
     monkeypatch.setattr(devices, "choose_layout", lambda *_: schedule.Capacity(32, 32, 2))
     within(8)
-    xr.testing.assert_allclose(jm.sweep(*ANALYSES["simulate"]), wanted, rtol=1e-9)
+    xr.testing.assert_allclose(jm.sweep(*ANALYSES["simulate"], backend="xla"), wanted, rtol=1e-9)
     within(0)
     with pytest.raises(MemoryError, match="one member does not fit"):
-        jm.sweep(*ANALYSES["simulate"])
+        jm.sweep(*ANALYSES["simulate"], backend="xla")
 
 
 class Card:
@@ -228,6 +228,7 @@ def test_an_accelerators_blocks_last_a_second_unless_longer_ones_are_free():
 class Wide:
     """A back end of 128 lanes, whose blocks all take longer than any aim."""
 
+    choice = schedule.Choice("wide", "a test")
     capacity, seen = schedule.Capacity(128, 1024), []
 
     def __init__(self, *_):
@@ -281,7 +282,8 @@ def test_several_devices_give_the_same_answer(tmp_path):
         "import sys, time, numpy as np, jaxmeta as jm; from jaxmeta._sweep.blocks import Runner\n"
         "import test_devices; used, block = set(), Runner._block\n"
         "Runner._block = lambda s, n, l, d: (used.add(d), time.sleep(0.2), block(s, n, l, d))[2]\n"
-        "np.save(sys.argv[1], jm.sweep(*test_devices.ANALYSES['simulate']).summary_mean); print(len(used))"
+        "found = jm.sweep(*test_devices.ANALYSES['simulate'], backend='xla')\n"
+        "np.save(sys.argv[1], found.summary_mean); print(len(used))"
     )
     flag = "--xla_force_host_platform_device_count=3"
     said = run_python("-c", code, tmp_path / "mean.npy", folder=ROOT / "tests", XLA_FLAGS=flag)

@@ -3,10 +3,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from support import spectra_differ
 
-from jaxmeta._compiler.lanes import Lanes
 from jaxmeta._numerics import stepping
 from jaxmeta._numerics.eigen import eigenvalues
 from jaxmeta._numerics.linear import solve
@@ -88,41 +86,6 @@ def test_a_step_equals_diffrax_and_has_order_five():
     assert np.log2(np.linalg.norm(step(0.02)[1]) / np.linalg.norm(step(0.01)[1])) == pytest.approx(
         5, abs=0.1
     )
-
-
-def many_kinds_of_operation(a, v):
-    table = jnp.outer(v, jnp.arange(4.0))
-    grown = lax.while_loop(lambda y: y.sum() < 40, lambda y: y * (1.5 + a), v)
-    last, every = lax.scan(
-        lambda c, row: (c * a + row[:3], c @ v), jnp.ones(3), table, reverse=True
-    )
-    filled = lax.fori_loop(
-        0, 3, lambda i, y: lax.dynamic_update_index_in_dim(y, v[i] * a, i, 0), jnp.zeros(3)
-    )
-    chosen = lax.cond(a > 0.5, jnp.sin, jnp.cos, v)
-    picked = table[jnp.argmax(v), 1:].at[jnp.argmin(v)].add(a)
-    mixed = jnp.where(table > 1, table, a).T.reshape(2, 6) - v.mean(keepdims=True)[None]
-    return (
-        grown,
-        last,
-        every,
-        filled,
-        chosen,
-        picked,
-        mixed,
-        jax.nn.relu(jnp.sort(v) - a),
-        jnp.fft.rfft(v),
-        jnp.ones(2),
-    )
-
-
-def test_lanes_give_the_answers_of_vmap():
-    rng = np.random.default_rng(0)
-    a, v = rng.uniform(size=5), rng.uniform(size=(5, 3))
-    program = jax.make_jaxpr(many_kinds_of_operation)(a[0], v[0])
-    found = jax.jit(lambda a, v: Lanes(5).run(program, [a, v.T], (True, True), [True] * 10))(a, v)
-    for ours, theirs in zip(found, jax.jit(jax.vmap(many_kinds_of_operation))(a, v), strict=True):
-        np.testing.assert_allclose(np.moveaxis(ours, -1, 0), theirs, rtol=1e-13, atol=1e-15)
 
 
 def test_a_digest_follows_the_computation_and_not_the_function_object():

@@ -149,7 +149,8 @@ events = []
 jax.monitoring.register_event_listener(lambda name, **_: events.append(name))
 model = jm.Model(["n"], jm.Flow(lambda x, p: p.r * x.n * (1 - x.n)), params={"r": 1})
 jax.numpy.ones(1).block_until_ready(); events.clear()
-found = jm.sweep(lambda m: jm.simulate(m, [0.1], [0, 1, 2]), model, {"r": [1, 2]})
+for backend in ("xla", "native"):
+    found = jm.sweep(lambda m: jm.simulate(m, [0.1], [0, 1, 2]), model, {"r": [1, 2]}, backend=backend)
 print(sum("cache_hits" in e for e in events), found.densities.dtype)
 """
     settings = {

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from equinox.internal import unvmap_any, unvmap_max
 from jax import Array, lax
 
-from .fusion import apart
 from .linear import positions, settled, size_of
 
 _SWEEPS_A_ROW = 40
@@ -100,14 +99,14 @@ def _squared(value: Array) -> Array:
 
 
 def _chased(h: Array, i: Array, first: Array, last: Array, start: Array) -> Array:
-    """Move the bulge one row down. Each part is kept apart, so that `h` is updated in place."""
+    """Move the bulge one row down."""
     v, weighted = _mirror(*_bulge(h, i, first, last, start))
     # What rounding leaves of the old bulge is cleared.
     kept = (positions(len(h), 1, h.ndim) >= i) | (positions(3, 0, h.ndim) == 0)
     rows = (
         lax.dynamic_slice_in_dim(h, i, 3, 0) - weighted[:, None] * _along(0)(h, i, v.conj())[None]
     )
-    h = lax.dynamic_update_slice_in_dim(h, rows * apart(lambda m: m.astype(h.dtype))(kept), i, 0)
+    h = lax.dynamic_update_slice_in_dim(h, rows * kept.astype(h.dtype), i, 0)
     columns = (
         lax.dynamic_slice_in_dim(h, i, 3, 1) - _along(1)(h, i, v)[:, None] * weighted[None].conj()
     )
@@ -124,10 +123,9 @@ def _along(axis: int) -> Any:
         )
         return sum(line * v[j, None] for j, line in enumerate(lines))
 
-    return apart(summed)
+    return summed
 
 
-@apart
 def _bulge(h: Array, i: Array, first: Array, last: Array, start: Array) -> tuple[Array, ...]:
     """The three entries to reflect; for a matrix whose block lies elsewhere, the last two are 0."""
     corner = [i, jnp.maximum(i - 1, 0)] + [0 * i] * (h.ndim - 2)
@@ -137,10 +135,9 @@ def _bulge(h: Array, i: Array, first: Array, last: Array, start: Array) -> tuple
     return x, jnp.where(active, y, 0), jnp.where(active & (i + 2 <= last), z, 0)
 
 
-@apart
 def _mirror(x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-    x, weight = apart(_reflection)(x, _squared(y) + _squared(z))
-    v = apart(jnp.stack)([x, y, z])
+    x, weight = _reflection(x, _squared(y) + _squared(z))
+    v = jnp.stack([x, y, z])
     return v, weight[None] * v
 
 

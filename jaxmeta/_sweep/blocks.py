@@ -1,5 +1,6 @@
 """Run ranges of members, block by block, on every core or accelerator."""
 
+import functools
 import queue
 import threading
 import time
@@ -9,9 +10,10 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Int
 
-from .devices import XlaExecutor
+from .._compiler.threads import started_thread
+from .backends import automatic
 from .program import Program
-from .schedule import Capacity, Lengths, Waiting, timed_lengths
+from .schedule import Capacity, Choice, Lengths, Waiting, timed_lengths
 
 # Long enough to hide the cost of a call, short enough for progress and balance.
 _BLOCK_SECONDS = 0.05
@@ -33,6 +35,10 @@ class Executor(Protocol):
     def capacity(self) -> Capacity:
         """The blocks that it can run."""
 
+    @property
+    def choice(self) -> Choice:
+        """Which back end it is, and why that was chosen."""
+
     def prepare(self, length: int, device: int) -> None:
         """Compile whatever a block of this length still needs. This is not timed."""
 
@@ -51,7 +57,7 @@ class Runner:
     """Hands out blocks of members to threads; a back end releases the GIL while each runs."""
 
     def __init__(
-        self, program: Program, backend: Backend = XlaExecutor, threads: int | None = None
+        self, program: Program, backend: Backend = automatic, threads: int | None = None
     ) -> None:
         self._program, self._backend, self._threads = program, backend, threads
         self._executor: Executor | None = None
@@ -97,11 +103,10 @@ class Runner:
             except BaseException as error:
                 outcomes.put(error)
 
-        # Daemons, so that a block that cannot be stopped holds up neither Ctrl-C nor the exit.
-        threads = [threading.Thread(target=work, args=[d], daemon=True) for d in devices]
+        threads: list[threading.Thread] = []
         try:
-            for thread in threads:
-                thread.start()
+            for device in devices:
+                threads.append(started_thread(functools.partial(work, device)))
             for _ in threads:
                 if (error := outcomes.get()) is not None:
                     raise error

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from .backends import automatic
 from .blocks import Backend, Deliver, Runner
-from .devices import XlaExecutor
 from .identity import computation
 from .program import Program
-from .schedule import Capacity, FixedLength, Lengths, Waiting, power_of_two, timed_lengths
+from .schedule import Capacity, Choice, FixedLength, Lengths, Waiting, power_of_two, timed_lengths
 
 if TYPE_CHECKING:
     from distributed import Client, Future
@@ -42,6 +42,7 @@ class _Finished(NamedTuple):
     # Without compilation, or waiting for a turn.
     seconds: float
     capacity: Capacity
+    choice: Choice
 
 
 def _runner(pickled: bytes, task: _Task) -> Runner:
@@ -69,14 +70,14 @@ def _run_task(pickled: bytes, task: _Task) -> _Finished:
     capacity = executor.capacity
     blocks: list[tuple[range, list[np.ndarray]]] = []
     if not task.spans:
-        return _Finished(blocks, 0.0, capacity)
+        return _Finished(blocks, 0.0, capacity, executor.choice)
     length = min(capacity.most, max(capacity.width, power_of_two(task.length / capacity.devices)))
     with _taking_turns if capacity.exclusive else contextlib.nullcontext():
         for device in range(capacity.devices):
             executor.prepare(length, device)
         began = time.perf_counter()
         runner.run(task.spans, lambda *block: blocks.append(block), FixedLength(length, capacity))
-        return _Finished(blocks, time.perf_counter() - began, capacity)
+        return _Finished(blocks, time.perf_counter() - began, capacity, executor.choice)
 
 
 def _task_lengths(worker: Capacity, program: Program, members: int, threads: int) -> Lengths:
@@ -92,8 +93,8 @@ def run_on_cluster(
     program: Program,
     spans: Iterable[range],
     deliver: Deliver,
-    backend: Backend = XlaExecutor,
-) -> None:
+    backend: Backend = automatic,
+) -> set[Choice]:
     """Keep two tasks a thread in flight, each about a second long. Dask redoes those of a lost worker."""
     import cloudpickle
     from distributed import as_completed
@@ -106,6 +107,7 @@ def run_on_cluster(
         bytes, cloudpickle.dumps((program.arguments, backend)), key=f"jaxmeta-sweep-{empty.sweep}"
     )
     running: dict[Future, _Task] = {}
+    choices: set[Choice] = set()
     finished, lengths = as_completed(loop=client.loop), None
 
     def submit(task: _Task) -> None:
@@ -119,7 +121,8 @@ def run_on_cluster(
             submit(empty)
         while waiting.count or any(task.spans for task in running.values()):
             future = next(finished)
-            task, (blocks, seconds, capacity) = running.pop(future), future.result()
+            task, (blocks, seconds, capacity, choice) = running.pop(future), future.result()
+            choices.add(choice)
             for block in blocks:
                 deliver(*block)
             lengths = lengths or _task_lengths(capacity, program, members, threads)
@@ -132,3 +135,4 @@ def run_on_cluster(
                 submit(empty._replace(spans=waiting.take(length), length=length))
     finally:
         client.cancel([*running, source])
+    return choices

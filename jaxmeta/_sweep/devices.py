@@ -9,12 +9,16 @@ from jaxtyping import Int
 from . import xla
 from .layout import choose_layout
 from .program import Program
+from .schedule import Choice
 
 
 class XlaExecutor:
     """An `Executor`. A CPU loops over narrow groups of members; an accelerator takes one wide group."""
 
-    def __init__(self, program: Program, members: int, threads: int | None = None) -> None:
+    def __init__(
+        self, program: Program, members: int, threads: int | None = None, reason: str = ""
+    ) -> None:
+        self.choice = Choice("xla", reason)
         self._program, self._devices = program, jax.local_devices()
         self.capacity = choose_layout(program, members, self._devices, threads)
         self._constants = [jax.device_put(program.constants, d) for d in self._devices]

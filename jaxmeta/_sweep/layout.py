@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from .._machine import cores
-from .._numerics.fusion import is_apart
 from .._tracing.programs import every_equation, shape_of
 from .program import Program, remembered
 from .schedule import Capacity, power_of_two
@@ -41,12 +40,12 @@ class _Traits(NamedTuple):
 def _traits(program: Program) -> _Traits:
     equations = list(every_equation(program.traced))
     sizes = [math.prod(shape_of(v)) for e in equations for v in e.outvars] or [1]
-    stepped = [shape_of(v) for e in equations if is_apart(e) for v in e.outvars]
+    stepped = [shape_of(v) for e in equations if e.primitive.name == "while" for v in e.outvars]
     factored = [shape_of(e.invars[0]) for e in equations if e.primitive.name in _LAPACK]
     return _Traits(
         max(1.0, float(np.percentile(sizes, 90))),
         max(1, *sizes),
-        bool(stepped) and any(e.primitive.name == "while" for e in equations),
+        bool(stepped),
         bool(factored) or any(shape and shape[-1] >= _LONG_AXIS for shape in stepped),
         any(
             math.prod(shape[:-2]) > 1 and math.prod(shape) * shape[-1] > 5000 for shape in factored

@@ -21,6 +21,13 @@ class Capacity(NamedTuple):
     recompiles: bool = False
 
 
+class Choice(NamedTuple):
+    """Which back end runs a sweep, and why."""
+
+    backend: str
+    reason: str
+
+
 def power_of_two(at_most: float) -> int:
     """The largest within a limit; at least 1."""
     return 2 ** math.floor(math.log2(max(at_most, 1)))

@@ -3,7 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -12,7 +12,8 @@ from tqdm import tqdm
 from .._machine import free_memory
 from .._model.model import Model
 from .._results import checks
-from .blocks import Deliver, Held, Runner
+from .backends import automatic, named, recorded
+from .blocks import Backend, Deliver, Held, Runner
 from .cluster import run_on_cluster
 from .dataset import check_names, count_statuses, labelled, report_failures
 from .members import members_of
@@ -31,6 +32,7 @@ def sweep(
     keep: Sequence[str] | None = None,
     part: tuple[int, int] | None = None,
     progress: bool = True,
+    backend: Literal["native", "xla"] | None = None,
 ) -> xr.Dataset:
     """Run an analysis for every combination of parameter values, on all cores or accelerators.
 
@@ -48,18 +50,21 @@ def sweep(
         keep: The variables to keep, if not all. What only the others need is never computed.
         part: (i, n), to fill only the i-th of n shares of a store, counting from 1.
         progress: Whether to show a progress bar once a sweep has run for a second.
+        backend: "native" for jaxmeta's own compiler, or "xla" for JAX's. By default a CPU takes
+            the first wherever it can. The attributes "backend" and "backend_reason" say which ran.
 
     Returns:
         A dataset with a variable for each field and a dimension for each axis. With a store, it is
         read from disk as it is used.
     """
+    chosen = named(backend)
     program = prepared(analysis, model, over, points, keep)
     part = checked_part(part, store is not None)
     if client is not None and not hasattr(client, "nthreads"):
         raise TypeError(f"client must be a dask.distributed.Client, got {client!r}.")
     if store is None:
-        return in_memory(program, client, progress)
-    return into_store(Store(store, program), client, part, progress)
+        return in_memory(program, client, progress, chosen)
+    return into_store(Store(store, program, backend=chosen), client, part, progress, chosen)
 
 
 def prepared(
@@ -85,7 +90,9 @@ def checked_part(part: Any, stored: bool) -> tuple[int, int]:
     return int(part[0]), int(part[1])
 
 
-def in_memory(program: Program, client: Any, progress: bool) -> xr.Dataset:
+def in_memory(
+    program: Program, client: Any, progress: bool, backend: Backend = automatic
+) -> xr.Dataset:
     """Run a sweep whose results fit in memory."""
     count = program.members.count
     if (size := count * program.member_bytes) > 2**27 and size > (free := free_memory()) / 1.5:
@@ -94,35 +101,52 @@ def in_memory(program: Program, client: Any, progress: bool) -> xr.Dataset:
             'is free. Pass store="run.zarr" to write them to disk, or keep= to keep fewer variables.'
         )
     held = Held(program, range(count))
-    _compute(program, [held.span], held.add, client, progress)
+    ran = _compute(program, [held.span], held.add, client, progress, backend)
     dataset = labelled(program, held.arrays)
+    dataset.attrs |= ran
     report_failures(program, count_statuses(dataset["status"].values))
     return dataset
 
 
-def into_store(store: Store, client: Any, part: tuple[int, int], progress: bool) -> xr.Dataset:
+def into_store(
+    store: Store, client: Any, part: tuple[int, int], progress: bool, backend: Backend = automatic
+) -> xr.Dataset:
     """Run what this part of a store lacks."""
     lacking = sorted(set(store.missing()) & set(store.chunks.of_part(*part)))
+    ran = recorded([])
     if lacking:
-        _compute(store.program, store.chunks.spans(lacking), store.add, client, progress)
+        ran = _compute(
+            store.program, store.chunks.spans(lacking), store.add, client, progress, backend
+        )
     report_failures(store.program, store.failures())
-    return store.opened()
+    dataset = store.opened()
+    dataset.attrs |= ran
+    return dataset
 
 
 def _compute(
-    program: Program, spans: list[range], deliver: Deliver, client: Any, progress: bool
-) -> None:
-    runner = Runner(program) if client is None else None
-    with _progress_bar(sum(map(len, spans)), progress) as bar:
+    program: Program,
+    spans: list[range],
+    deliver: Deliver,
+    client: Any,
+    progress: bool,
+    backend: Backend,
+) -> dict[str, str]:
+    """Run these members, and give the attributes that say how."""
+    count, runner = sum(map(len, spans)), Runner(program, backend)
+    # Compiled now, so that it does not count as progress.
+    choices = {runner.prepared(count).choice} if client is None else set()
+    with _progress_bar(count, progress) as bar:
 
         def counted(numbers: range, values: list[np.ndarray]) -> None:
             deliver(numbers, values)
             bar.update(len(numbers))
 
-        if runner is not None:
+        if client is None:
             runner.run(spans, counted)
         else:
-            run_on_cluster(client, program, spans, counted)
+            choices = run_on_cluster(client, program, spans, counted, backend)
+    return recorded(choices)
 
 
 def _progress_bar(total: int, shown: bool) -> tqdm:

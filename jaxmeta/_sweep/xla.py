@@ -1,20 +1,18 @@
 """A sweep's program, compiled by XLA to run on a block of members."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from .._compiler.lanes import Lanes
 from .program import Program, remembered
 
 
 def block_function(
-    program: Program, width: int, groups: int, on_cpu: bool
-) -> tuple[Callable[..., Any], list[Any]]:
+    program: Program, width: int, groups: int
+) -> tuple[Callable[..., list[Array]], list[jax.ShapeDtypeStruct]]:
     """A function of (constants, columns, count), and the shapes of its columns.
 
     It runs the first `count` of `groups` groups of `width` members. The count is not part of
@@ -22,17 +20,22 @@ def block_function(
     """
     jaxpr, variables = program.jaxpr, program.outputs.variables
 
-    def group(constants: Any, columns: list[Any]) -> list[Any]:
-        inputs = [jnp.moveaxis(c, 0, -1) for c in columns]
-        varies, widen = (True,) * len(inputs), (True,) * len(jaxpr.outvars)
-        values = Lanes(width, on_cpu).run(jaxpr, inputs, varies, widen, constants)
-        return [jnp.moveaxis(v, -1, 0) for v in values[: len(variables)]]
+    def group(constants: Sequence[Array], columns: Sequence[Array]) -> list[Array]:
+        def member(*values: Array) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, constants, *values)[: len(variables)]
 
-    def sweep_block(constants: Any, columns: list[Any], count: Any) -> list[Any]:
+        if width == 1:
+            # Without `vmap`, branches stay branches and loops need no masks.
+            return [jnp.asarray(v)[None] for v in member(*(c[0] for c in columns))]
+        return jax.vmap(member, axis_size=width)(*columns)
+
+    def sweep_block(
+        constants: Sequence[Array], columns: Sequence[Array], count: Array
+    ) -> list[Array]:
         if groups == 1:
             return [v[None] for v in group(constants, [c[0] for c in columns])]
 
-        def fill(i: Any, held: list[Any]) -> list[Any]:
+        def fill(i: Array, held: list[Array]) -> list[Array]:
             found = group(constants, [lax.dynamic_index_in_dim(c, i, 0, False) for c in columns])
             return [
                 lax.dynamic_update_index_in_dim(h, v, i, 0)
@@ -47,11 +50,11 @@ def block_function(
     ]
 
 
-def compiled(program: Program, width: int, groups: int, device: Any) -> Any:
+def compiled(program: Program, width: int, groups: int, device: jax.Device) -> jax.stages.Compiled:
     """`block_function`, compiled for one device."""
 
-    def build() -> Any:
-        function, columns = block_function(program, width, groups, device.platform == "cpu")
+    def build() -> jax.stages.Compiled:
+        function, columns = block_function(program, width, groups)
         here = jax.device_put(np.int32(0), device).sharding
         shapes = jax.tree.map(
             lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype, sharding=here),
