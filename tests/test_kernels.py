@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -159,6 +161,47 @@ def test_your_own_fat_tail_has_infinite_moments():
     assert own.mgf(0.01) == np.inf
     with pytest.raises(ValueError, match="integrates to inf"):
         own.with_params(b=0.9)
+
+
+POWER = 1.0
+
+
+def _falling(z):
+    return z**POWER
+
+
+def _by_a_global(z, p):
+    return jnp.exp(-_falling(z))
+
+
+def test_your_own_kernel_keeps_what_its_function_said_when_it_was_built(monkeypatch):
+    def built():
+        return K.Custom(1.0, _by_a_global, "distance", dim=1)
+
+    first = built()
+    monkeypatch.setitem(globals(), "POWER", 2.0)
+    second = built()
+    monkeypatch.setitem(globals(), "_falling", lambda z: z / 4)
+    kernels = [
+        first,
+        second,
+        built(),
+        first.with_params(scale=3),
+        pickle.loads(pickle.dumps(built())),
+    ]
+    assert [k.mean_distance() for k in kernels] == pytest.approx([1, np.pi**-0.5, 4, 3, 4])
+    assert jax.tree.structure(built()) == jax.tree.structure(kernels[2])
+    staying = jm.line(60, 120, first).matrix()[0, 0]
+    assert staying == pytest.approx(1 - np.exp(-0.25))
+
+
+def test_your_own_kernel_may_close_over_a_tracer_but_not_use_numpy():
+    def mean(rate):
+        return K.Custom(1.0, lambda z, p: jnp.exp(-rate * z), "distance").mean_distance(dim=1)
+
+    assert jax.jit(jax.grad(mean))(2.0) == pytest.approx(-1 / 4)
+    with pytest.raises(TypeError, match=r"Use jax\.numpy"):
+        K.Custom(1.0, lambda z, p: np.exp(-z), "distance")
 
 
 @given(st.floats(1e-3, 1e3), st.floats(0.2, 30), st.floats(1e-6, 1 - 1e-6))

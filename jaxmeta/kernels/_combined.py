@@ -15,6 +15,7 @@ from jaxtyping import Float, PRNGKeyArray
 from .._modules import replaced
 from .._results import checks
 from .._results.messages import one_of
+from .._tracing.records import Record
 from .._types import Number, Numbers, Scalar
 from ._arrays import CellSides, Displacements, GridChances, Points, Tails, Transform
 from ._base import Kernel, checked_dim, checked_kernel, log_surface
@@ -24,6 +25,8 @@ from ._quadrature import Panels
 Entry = TypeVar("Entry")
 # Takes z and the kernel's parameters, as attributes.
 Profile: TypeAlias = Callable[[Points, types.SimpleNamespace], Points]
+# The name of z among a record's inputs, which no parameter can have as an attribute.
+_DISTANCE = "the distance"
 
 
 class Mixture(Kernel):
@@ -148,6 +151,9 @@ class Mixture(Kernel):
 class Custom(Family):
     """Your own kernel, normalised by quadrature.
 
+    It computes what `profile` said when the kernel was built. A global or a helper that changes
+    later affects only the kernels built afterwards.
+
     Args:
         scale: The unit of distance.
         profile: `profile(z, p)` is in proportion to the density at the distance `z * scale`. It
@@ -162,6 +168,10 @@ class Custom(Family):
     profile: Profile = eqx.field(static=True)
     density: str = eqx.field(static=True)
     reach: float = eqx.field(static=True)
+    # Compiled code is found by this. It is None after unpickling.
+    _record: Record[str, Points] | None = eqx.field(static=True)
+    # The tracers that the profile closed over, if the kernel was built under `grad` or `jit`.
+    _captured: list[Array]
 
     def __init__(
         self,
@@ -186,6 +196,7 @@ class Custom(Family):
         self._shapes = {
             name: jnp.asarray(checks.number(name, v)) for name, v in (params or {}).items()
         }
+        self._record, self._captured = _recorded(profile, sorted(self._shapes))
 
     @property
     def params(self) -> dict[str, Scalar]:
@@ -220,9 +231,21 @@ class Custom(Family):
     def _at_zero(self, r: Points, logs: Points, dim: int, lost_powers: int) -> Points:
         return logs
 
+    def _profile_at(self, z: Points) -> Points:
+        record, captured = self._record, self._captured
+        if record is None:
+            record, captured = _recorded(self.profile, sorted(self._shapes))
+
+        def at(one: Points) -> Scalar:
+            inputs = self._shapes | {_DISTANCE: one}
+            value = record.replay(lambda name: jnp.asarray(inputs[name], float), captured)
+            return jnp.asarray(value, z.dtype).reshape(())
+
+        return jax.vmap(at)(z[:, None])
+
     def _raw(self, z: Points, dim: int) -> Points:
         """The log of the density of distance, before it is normalised."""
-        value = self.profile(jnp.minimum(z, self.reach), types.SimpleNamespace(**self._shapes))
+        value = self._profile_at(jnp.minimum(z, self.reach))
         # Below this, the logarithm's second derivative overflows.
         absent = (abs(value) < jnp.finfo(z.dtype).tiny ** 0.45) | (z > self.reach)
         logs = jnp.where(absent, -jnp.inf, jnp.log(jnp.where(absent, 1, value)))
@@ -238,6 +261,24 @@ class Custom(Family):
         panels = self._panels()
         logs = panels.of(lambda z: self._unit_log_distance(z, dim))
         return jax.vmap(lambda n: panels.moment(logs, n))(order)
+
+
+def _recorded(profile: Profile, names: list[str]) -> tuple[Record[str, Points], list[Array]]:
+    """The profile as it is now, for an array of one distance; and the tracers that it closes over."""
+
+    def traced(inputs: dict[str, Array]) -> Points:
+        return profile(inputs.pop(_DISTANCE), types.SimpleNamespace(**inputs))
+
+    real, captured = jnp.result_type(float), list[Array]()
+    shapes = {name: jax.ShapeDtypeStruct((), real) for name in names}
+    shapes[_DISTANCE] = jax.ShapeDtypeStruct((1,), real)
+    try:
+        return Record(traced, shapes, captured), captured
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+        raise TypeError(
+            "profile uses z or a parameter as a plain Python number. Use jax.numpy in place of numpy "
+            "and math, and jnp.where in place of if."
+        ) from error
 
 
 @eqx.filter_jit
