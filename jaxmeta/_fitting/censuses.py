@@ -1,161 +1,155 @@
 """The likelihood of censuses, by differentiating through a simulation."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int
 
-from .._analysis.orbits.simulate import simulate
+from .._analysis.orbits.simulate import Simulation, simulate
 from .._model.model import Model
+from .._model.parameters import PerPatch
 from .._model.rules import Rule
-from .._model.states import as_state
 from .._modules import replaced
 from .._results import checks
-from .._results.messages import one_of
 from .._results.status import Status
+from .._space.base import Space
+from .._space.continuum import Continuum
+from .._space.landscape import Landscape
+from .._system.base import System
 from .._system.choice import system_of
-from .._system.starts import recorded_rule, start_by_rule
+from .._system.starts import recorded_rule, start_by_rule, state_of
+from .._types import Checked, Code, FlatOrFull, Numbers, Scalar, State
 from ..kernels._base import Kernel
 from . import observations
-from .problem import Parameter, Problem, Setup, one_each, starts_about
+from .census_tables import Census, table_and_times, with_gaps_filled
+from .likelihood import Arguments, ByObservation, ByParameter, Hessian, Likelihood, Setup, one_each
+from .parameters import Parameter, Values, starts_about
+
+# The first densities, or a function of `p` that gives them.
+Start: TypeAlias = Numbers | Mapping[str, Numbers] | Callable[..., Numbers]
+Limits: TypeAlias = tuple[float, float] | None
+_Series: TypeAlias = Float[Array, "time species patch"]
 
 
-class Censuses(Problem):
-    """`table` is (time, species, patch) with NaN in its gaps; `counted` indexes what is fitted."""
+class _SolverOptions(NamedTuple):
+    rtol: float | None
+    atol: float | None
+    solver: str
+    max_step: float | None
+
+
+class CensusLikelihood(Likelihood):
+    """Each count scatters about its effort times the model's density.
+
+    That density comes from one run through all times (trajectory matching), or with `one_step` from
+    a run that starts at the census before.
+    """
 
     kind: ClassVar[str] = "model"
     model: Model
-    x0: Any
-    table: Array
-    effort: Array
-    counted: Array
+    x0: FlatOrFull | Rule
+    # With NaN in its gaps.
+    table: _Series
+    effort: _Series
+    # The places in the flattened table of the values that are fitted.
+    counted: Int[Array, " observation"]
     times: tuple[float, ...] = eqx.field(static=True)
     observation: str = eqx.field(static=True)
     one_step: bool = eqx.field(static=True)
-    options: tuple[tuple[str, Any], ...] = eqx.field(static=True)
+    options: _SolverOptions = eqx.field(static=True)
 
     @property
-    def observed(self) -> Array:
+    def observed(self) -> ByObservation:
         """The values that are fitted."""
         return self.table.ravel()[self.counted]
 
-    def model_at(self, values: Mapping[str, Any]) -> Model:
+    def model_at(self, values: Values) -> Model:
         """The model with the fitted parameters."""
         own = observations.KINDS[self.observation]
         return self.model.with_params(**{k: v for k, v in values.items() if k != own})
 
-    def kernel_at(self, values: Mapping[str, Any]) -> Kernel | None:
-        return (
-            _kernel_of(system_of(self.model_at(values)).spaces[0])
-            if len(system_of(self.model).spaces) == 1
-            else None
-        )
+    def kernel_at(self, values: Values) -> Kernel | None:
+        spaces = system_of(self.model_at(values)).spaces
+        return _kernel_of(spaces[0]) if len(spaces) == 1 else None
 
-    def run(self, values: Mapping[str, Any]) -> tuple[Array, Array]:
-        """The predicted densities at each census, and a status."""
-        model, options = self.model_at(values), dict[str, Any](self.options, derivatives="forward")
-        system = system_of(model)
+    def predicted(self, values: Values) -> tuple[_Series, Code]:
+        """The densities at each census, and a status."""
+        system, times = system_of(self.model_at(values)), np.array(self.times)
         x0 = start_by_rule(system, self.x0) if isinstance(self.x0, Rule) else self.x0
-        x0, times = system.in_every_patch(x0), np.array(self.times)
+        x0 = system.in_every_patch(x0)
         if not self.one_step:
-            whole = simulate(model, x0, times, **options)
+            whole = self._simulated(system.model, x0, times)
             return whole.densities, whole.status
         model = system.ready().model
 
-        def ahead(x: Array, given: tuple[Array, Array]) -> tuple[Array, Any]:
-            step = simulate(model, jnp.where(jnp.isnan(given[0]), x, given[0]), given[1], **options)
-            return step.densities[1], (step.densities[1], step.status)
+        def next_census(
+            prediction: State, given: tuple[State, Float[Array, " 2"]]
+        ) -> tuple[State, tuple[State, Code]]:
+            seen, span = given
+            run = self._simulated(model, jnp.where(jnp.isnan(seen), prediction, seen), span)
+            return run.densities[1], (run.densities[1], run.status)
 
         seen = (self.table / self.effort)[:-1].astype(model.dtype)
-        later, status = lax.scan(ahead, x0, (seen, np.c_[times[:-1], times[1:]]))[1]
-        return jnp.concatenate([x0[None], later]), status.max()
+        spans = jnp.asarray(np.column_stack([times[:-1], times[1:]]))
+        later, statuses = lax.scan(next_census, x0, (seen, spans))[1]
+        return jnp.concatenate([x0[None], later]), statuses.max()
 
-    def expected(self, values: Mapping[str, Any]) -> Array:
+    def _simulated(self, model: Model, x0: State, times: Checked) -> Simulation:
+        return simulate(model, x0, times, derivatives="forward", **self.options._asdict())
+
+    def expected(self, values: Values) -> ByObservation:
         """The mean of each fitted value; NaN if the run fails."""
-        densities, status = self.run(values)
+        densities, status = self.predicted(values)
         return jnp.where(status == 0, (densities * self.effort).ravel()[self.counted], jnp.nan)
 
-    def log_terms(self, values: dict[str, Array]) -> Array:
+    def log_terms(self, values: dict[str, Array]) -> ByObservation:
         return observations.log_chance(
             self.observation, self.observed, self.expected(values), values
         )
 
-    def derivatives(self, u: Array, weights: Array) -> tuple[Array, Array, Array]:
+    def derivatives(
+        self, u: ByParameter, weights: ByObservation
+    ) -> tuple[Scalar, ByParameter, Hessian]:
         """Differences of the exact gradient compile far faster than a second derivative of the solver."""
         step = 1e-5 if self.model.dtype.itemsize == 8 else 1e-2
+        # No offset, and then one along each coordinate.
         offsets = step * jnp.eye(len(u) + 1, len(u), -1)
         costs, gradients = lax.map(lambda offset: self.with_gradient(u + offset, weights), offsets)
         return costs[0], gradients[0], (gradients[1:] - gradients[:1]) / step
 
 
-def _kernel_of(space: Any) -> Kernel | None:
-    if not hasattr(space, "kernel"):
-        return None
-    return replaced(
-        space.kernel,
-        dim=len(space.shape) if hasattr(space, "shape") else space.coordinates.shape[1],
-    )
+def _kernel_of(space: Space) -> Kernel | None:
+    """A space's kernel, with the dimension in which it acts there."""
+    if isinstance(space, Continuum):
+        return replaced(space.kernel, dim=len(space.shape))
+    if isinstance(space, Landscape):
+        return replaced(space.kernel, dim=space.coordinates.shape[1])
+    return None
 
 
-def _table_of(model: Model, census: Any, times: Any) -> tuple[np.ndarray, Any]:
-    """(time, species, patch), and the times, which a DataFrame's columns may give."""
-    k, n = len(model.species), model.patches
-    if not isinstance(census, Mapping) and np.ndim(census) < 3:
-        if k > 1:
-            raise ValueError(
-                f"census is one table, but the model has {k} species; pass {{{model.species[0]!r}: table}}."
-            )
-        census = {model.species[0]: census}
-    for name, one in census.items() if isinstance(census, Mapping) else ():
-        one_of("species in census", name, model.species)
-        times = one.columns if times is None and hasattr(one, "columns") else times
-    if times is None:
-        raise ValueError(
-            "times is missing: give the time of each census, or a table from jm.read_census."
-        )
-    times = system_of(model).checked_times(times)
-    if isinstance(census, Mapping):
-        table = np.full((len(times), k, n), np.nan)
-        for name, one in census.items():
-            rows = np.atleast_2d(np.asarray(one, float))
-            if rows.shape != (n, len(times)):
-                raise ValueError(
-                    f"census has shape {rows.shape}; give a row for each of {n} patches, "
-                    f"and a column for each of {len(times)} times."
-                )
-            if hasattr(one, "columns") and not np.array_equal(
-                one.columns, next(iter(census.values())).columns
-            ):
-                raise ValueError(
-                    f"census: {name!r} has other times than the first species; reindex both to all times."
-                )
-            table[:, model.species.index(name)] = rows.T
-    elif (table := np.array(census, float)).shape != (len(times), k, n):
-        raise ValueError(
-            f"census has shape {table.shape}; give (time, species, patch), {(len(times), k, n)}."
-        )
-    checks.floats("census", np.where(np.isnan(table), 0, table))
-    return table, times
-
-
-def _parameter(model: Model, name: str, limits: Any) -> Parameter:
-    value = system_of(model).value_of(name)
-    if (not hasattr(value, "ndim") and not isinstance(value, float)) or np.ndim(value):
+def _start_of(system: System, name: str) -> float:
+    value = system.value_of(name)
+    if isinstance(value, PerPatch) or np.ndim(value):
         raise ValueError(
             f"parameters: {name!r} is not one number; fit a factor that multiplies it."
         )
+    return float(value)
+
+
+def _parameter(system: System, name: str, value: float, limits: Limits) -> Parameter:
+    """Without limits, a positive parameter stays so, and a space's number keeps to its range."""
     if limits is None:
         limits = (0, math.inf) if value > 0 else (-math.inf, math.inf)
-        for index, own in system_of(model).named_numbers[name]:
-            kernel = _kernel_of(system_of(model).spaces[index])
-            limits = ({"stay": (0, 1)} if kernel is None else kernel._limits(kernel.dim or 2)).get(
-                own, limits
-            )
+        for index, own in system.named_numbers[name]:
+            kernel = _kernel_of(system.spaces[index])
+            ranges = {"stay": (0.0, 1.0)} if kernel is None else kernel._limits(kernel.dim or 2)
+            limits = ranges.get(own, limits)
     if np.shape(limits) != (2,) or not limits[0] <= value <= limits[1] or limits[0] == limits[1]:
         raise ValueError(
             f"parameters: the limits of {name!r} are {limits}; give (low, high) around its value, {value:g}."
@@ -165,84 +159,83 @@ def _parameter(model: Model, name: str, limits: Any) -> Parameter:
 
 def censuses_setup(
     model: Model,
-    census: Any,
-    parameters: Any,
-    times: Any,
-    x0: Any,
+    census: Census,
+    parameters: Sequence[str] | Mapping[str, Limits],
+    times: Numbers | None,
+    x0: Start | None,
     observation: str,
-    effort: Any,
+    effort: Numbers | None,
     one_step: bool,
     starts: int,
-    options: Any,
+    options: Arguments,
 ) -> Setup:
-    """Check the arguments of `fit_model`."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a jm.Model, got {model!r}.")
-    table, times = _table_of(model, census, times)
+    """Check the arguments of `fit_model`, and build its likelihood and starts."""
+    system = system_of(model)
+    table, times = table_and_times(system, census, times)
     observations.check_observed("census", observation, table)
-    effort = 1 if effort is None else effort
-    each = one_each(
-        "effort", effort, (model.patches, len(times))[: max(1, np.ndim(effort))], above=True
-    )
-    each = np.broadcast_to(each.T.reshape(-1, 1, model.patches), table.shape)
+    effort = np.asarray(checks.floats("effort", 1 if effort is None else effort))
+    shape = (system.patches, len(times)) if effort.ndim > 1 else (system.patches,)
+    effort = one_each("effort", effort, shape, above=True)
+    effort = np.broadcast_to(effort.T.reshape(-1, 1, system.patches), table.shape)
+
     if not isinstance(parameters, Mapping):
         parameters = dict.fromkeys([parameters] if isinstance(parameters, str) else parameters)
-    fitted = [_parameter(model, name, limits) for name, limits in parameters.items()]
-    more = observations.first_spread(observation, table)
-    if not fitted or set(more) & set(model.params):
+    values = {name: _start_of(system, name) for name in parameters}
+    fitted = [_parameter(system, name, values[name], parameters[name]) for name in parameters]
+    spread = observations.first_spread(observation, table)
+    if not fitted or set(spread) & set(model.params):
         raise ValueError(
-            f"parameters is {list(parameters)}; name one or more, and keep the names {list(more)} free."
+            f"parameters is {list(parameters)}; name one or more, and keep the names {list(spread)} free."
         )
+    values |= spread
+    # A census from which a run starts is not fitted.
     counted = ~np.isnan(table)
     counted[0] &= x0 is not None and not one_step
-    if counted.sum() <= len(fitted) + len(more):
+    if counted.sum() <= len(values):
         raise ValueError(
-            f"census has {counted.sum()} values to fit, too few for {len(fitted) + len(more)} parameters."
+            f"census has {counted.sum()} values to fit, too few for {len(values)} parameters."
         )
-    start = _first_census(model, table[0] / each[0]) if x0 is None else x0
-    problem = Censuses(
-        (*fitted, *map(Parameter, more)),
+
+    start = _checked_start(
+        system, with_gaps_filled(system, table[0] / effort[0]) if x0 is None else x0
+    )
+    likelihood = CensusLikelihood(
+        (*fitted, *map(Parameter, spread)),
         model,
-        recorded_rule(system_of(model), Rule(start, "x0", "p"))
-        if callable(start)
-        else jnp.asarray(as_state(model, "x0", start)),
+        start,
         jnp.asarray(table),
-        jnp.asarray(each),
+        jnp.asarray(effort),
         jnp.asarray(np.flatnonzero(counted)),
         tuple(times.tolist()),
         observation,
         bool(one_step),
-        tuple(options.items()),
+        _SolverOptions(**options),
     )
-    values = {p.name: system_of(model).value_of(p.name) for p in fitted} | more
-    if status := Status(int(_status(problem, {k: jnp.asarray(v) for k, v in values.items()}))):
+    if status := Status(int(_status_at(likelihood, values))):
         raise ValueError(
             f"the model fails at its own parameters, where the fit starts. {status.advice}"
         )
-    recipe = {
+    arguments = {
         "census": table,
-        "parameters": {p.name: p[1:] for p in fitted},
+        "parameters": {p.name: (p.low, p.high) for p in fitted},
         "times": times,
         "observation": observation,
-    }
-    recipe |= {"x0": "function" if callable(x0) else None if x0 is None else np.asarray(problem.x0)}
-    recipe |= {
-        "effort": each[:, 0].T,
+        "x0": None if x0 is None else "function" if callable(x0) else np.asarray(start),
+        "effort": effort[:, 0].T,
         "one_step": bool(one_step),
         "starts": starts,
         "options": options,
     }
-    points = starts_about(problem.parameters, values, checks.whole("starts", starts))
-    return Setup(problem, np.ones(counted.sum()), points, recipe)
+    points = starts_about(likelihood.parameters, values, checks.whole("starts", starts))
+    return Setup(likelihood, np.ones(counted.sum()), points, arguments)
+
+
+def _checked_start(system: System, x0: Start) -> FlatOrFull | Rule:
+    if callable(x0):
+        return recorded_rule(system, Rule(x0, "x0", "p"))
+    return jnp.asarray(state_of(system, "x0", x0))
 
 
 @jax.jit
-def _status(problem: Censuses, values: dict[str, Array]) -> Array:
-    return problem.run(values)[1]
-
-
-def _first_census(model: Model, first: np.ndarray) -> np.ndarray:
-    for name, row in zip(model.species, first, strict=True):
-        if np.isnan(row).all():
-            raise ValueError(f"the first census has no {name!r}, so the start is unknown; give x0.")
-    return np.where(np.isnan(first), np.nanmean(first, 1, keepdims=True), first)
+def _status_at(likelihood: CensusLikelihood, values: Values) -> Code:
+    return likelihood.predicted(values)[1]

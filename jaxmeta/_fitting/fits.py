@@ -1,20 +1,17 @@
 """The public fit functions."""
 
-from collections.abc import Callable, Mapping, Sequence
-from typing import TypeAlias
+from collections.abc import Mapping, Sequence
 
 from .._model.model import Model
 from .._results import checks
 from .._types import Numbers
-from .censuses import censuses_setup
+from .census_tables import Census
+from .censuses import Limits, Start, censuses_setup
 from .counts import counts_setup
 from .distances import distances_setup
 from .estimation import estimate
 from .families import FamilyLike
 from .result import Fit
-
-# The first densities, or a function of `p` that gives them.
-Start: TypeAlias = Numbers | Mapping[str, Numbers] | Callable[..., Numbers]
 
 
 def fit_distances(
@@ -77,8 +74,8 @@ def fit_counts(
 
 def fit_model(
     model: Model,
-    census: Numbers | Mapping[str, Numbers],
-    parameters: Sequence[str] | Mapping[str, tuple[float, float] | None],
+    census: Census,
+    parameters: Sequence[str] | Mapping[str, Limits],
     *,
     times: Numbers | None = None,
     x0: Start | None = None,

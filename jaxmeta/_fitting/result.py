@@ -12,13 +12,14 @@ from jaxtyping import Float
 
 from .._model.model import Model
 from .._results import checks
+from .._results.codes import flag_attributes
 from .._results.messages import one_of, warn
 from .._results.status import Status
 from .._types import FilePath
 from ..kernels._base import Kernel
 from . import intervals
 from .bootstrap import refits
-from .censuses import Censuses
+from .censuses import CensusLikelihood
 from .fit_file import kernel_entries, write_entries
 from .intervals import DISTANCES, distances_of
 from .likelihood import Arguments, Setup
@@ -121,7 +122,7 @@ class Fit:
     def model(self) -> Model:
         """For `fit_model`, the model with the fitted parameters."""
         likelihood = self._required_setup().likelihood
-        if not isinstance(likelihood, Censuses):
+        if not isinstance(likelihood, CensusLikelihood):
             raise AttributeError("only a fit of fit_model has a model; put its kernel in a space.")
         return likelihood.model_at(self.params)
 
@@ -189,11 +190,7 @@ class Fit:
         dataset["covariance"] = ("parameter", "other_parameter"), self.covariance.copy()
         for name in (*_CRITERIA, "observations", *(() if self.kernel is None else DISTANCES)):
             dataset[name] = getattr(self, name)
-        flags = {
-            "flag_values": [code.value for code in Status],
-            "flag_meanings": " ".join(code.name.lower() for code in Status),
-        }
-        dataset["status"] = (), np.int32(self.status), flags
+        dataset["status"] = (), np.int32(self.status), flag_attributes(Status)
         return dataset.assign_attrs({"notes": " ".join(self.notes)} if self.notes else {})
 
     def save(self, path: FilePath) -> None:

@@ -13,11 +13,10 @@ from .._types import FilePath
 from ..kernels import Kernel
 from ..kernels._names import FAMILIES
 from . import families
-from .censuses import censuses_setup
+from .censuses import Start, censuses_setup
 from .counts import counts_setup
 from .distances import distances_setup
 from .fit_file import FORMAT, VERSION, Entries, kernel_from
-from .fits import Start
 from .likelihood import Setup
 from .optimiser import Optimum
 from .result import Fit
