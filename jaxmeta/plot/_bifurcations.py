@@ -2,14 +2,12 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .._bifurcation.branch import Branch
-from .._bifurcation.curves import Curve
+from .. import Branch, Curve
 from ._common import (
     BLUE,
     COLOURS,
@@ -18,7 +16,9 @@ from ._common import (
     PURPLE,
     RED,
     axes,
+    check_patch,
     legend_below,
+    listed,
     plain,
     species_index,
 )
@@ -32,14 +32,8 @@ _MARKS = {
 }
 
 
-def _listed(given: Any, kind: type, source: str) -> list[Any]:
-    items = list(given) if isinstance(given, Sequence) else [given]
-    if not items or not all(isinstance(item, kind) for item in items):
-        raise TypeError(f"this plot needs the result of {source}, or a list of them.")
-    return items
-
-
-def _mark(ax: Axes, kind: str, x: float, y: float, shown: dict[str, Any]) -> None:
+def _mark(ax: Axes, kind: str, x: float, y: float, shown: dict[str, Line2D]) -> None:
+    """Mark a bifurcation. `shown` gathers one line for each entry of the legend."""
     marker, colour = _MARKS.get(kind, ("*", "black"))
     (shown[kind],) = ax.plot(
         x,
@@ -63,33 +57,16 @@ def bifurcation_diagram(
 
     What is not feasible is left out.
     """
-    listed, shown = _listed(branches, Branch, "jm.branch"), {}
+    branches, shown = listed(branches, Branch, "jm.branch"), dict[str, Line2D]()
     ax = axes(ax)
-    for one in listed:
-        index, name = species_index(one, species)
-        if not 0 <= patch < one.states.shape[2]:
-            raise ValueError(
-                f"there is no patch {patch}; choose from 0 to {one.states.shape[2] - 1}."
-            )
-        what, colour = ("equilibrium", "black") if one.periods is None else ("cycle", BLUE)
-        stable, feasible = one.stable[1:] & one.stable[:-1], one.feasible[1:] & one.feasible[:-1]
-        edges = np.flatnonzero(np.diff(stable + 2 * feasible, prepend=-1, append=-1))
-        for start, stop in itertools.pairwise(edges):
-            if feasible[start]:
-                label, style = (
-                    f"{'un' * (not stable[start])}stable {what}",
-                    "-" if stable[start] else "--",
-                )
-                for heights in (one.maximum, one.minimum)[: 1 + (what == "cycle")]:
-                    line = one.values[start : stop + 1], heights[start : stop + 1, index, patch]
-                    (shown[label],) = ax.plot(
-                        *line, style, color=colour, linewidth=1 + 0.8 * stable[start], label=label
-                    )
+    for one in branches:
+        index, name = species_index(one.species, species)
+        check_patch(patch, one.states.shape[2])
+        _draw_stretches(ax, one, index, patch, shown)
         for point in one.points:
             if point.feasible:
-                at = np.flatnonzero(
-                    (one.states == point.state).all((1, 2)) & (one.values == point.parameter)
-                )[0]
+                same = (one.states == point.state).all((1, 2)) & (one.values == point.parameter)
+                at = np.flatnonzero(same)[0]
                 _mark(ax, point.kind, point.parameter, one.maximum[at, index, patch], shown)
         where = f" in patch {patch}" * (one.states.shape[2] > 1)
         ax.set(xlabel=plain(one.parameter), ylabel=plain(name) + where)
@@ -97,17 +74,42 @@ def bifurcation_diagram(
     return ax
 
 
+def _draw_stretches(
+    ax: Axes, branch: Branch, species: int, patch: int, shown: dict[str, Line2D]
+) -> None:
+    """A line for each feasible stretch over which the stability stays the same."""
+    is_cycle = branch.periods is not None
+    stable = branch.stable[1:] & branch.stable[:-1]
+    feasible = branch.feasible[1:] & branch.feasible[:-1]
+    changes = np.flatnonzero(np.diff(stable + 2 * feasible, prepend=-1, append=-1))
+    for start, stop in itertools.pairwise(changes):
+        if not feasible[start]:
+            continue
+        label = (
+            f"{'stable' if stable[start] else 'unstable'} {'cycle' if is_cycle else 'equilibrium'}"
+        )
+        for heights in (branch.maximum, branch.minimum) if is_cycle else (branch.maximum,):
+            (shown[label],) = ax.plot(
+                branch.values[start : stop + 1],
+                heights[start : stop + 1, species, patch],
+                "-" if stable[start] else "--",
+                color=BLUE if is_cycle else "black",
+                linewidth=1.8 if stable[start] else 1,
+                label=label,
+            )
+
+
 def bifurcation_curves(
     curves: Curve | Sequence[Curve], labels: Sequence[str] | None = None, *, ax: Axes | None = None
 ) -> Axes:
     """Curves in the plane of two parameters, labelled by kind or as given, where they are feasible."""
-    listed, shown = _listed(curves, Curve, "Branch.follow"), dict[str, Line2D]()
-    if labels is not None and len(labels) != len(listed):
+    curves, shown = listed(curves, Curve, "Branch.follow"), dict[str, Line2D]()
+    if labels is not None and len(labels) != len(curves):
         raise ValueError(
-            f"labels has {len(labels)} entries for {len(listed)} curves; give one each."
+            f"labels has {len(labels)} entries for {len(curves)} curves; give one each."
         )
-    ax, names = axes(ax), listed[0].parameters
-    for i, curve in enumerate(listed):
+    ax, names = axes(ax), curves[0].parameters
+    for i, curve in enumerate(curves):
         if set(curve.parameters) != set(names):
             raise ValueError(f"curves in {names} and in {curve.parameters} cannot share axes.")
         order = [curve.parameters.index(name) for name in names]

@@ -1,27 +1,29 @@
 """Pictures of cycles, chaos and synchrony."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from jaxtyping import Bool, Float
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.patches import Patch
 
+from .._results.result import Result
 from .._results.verdicts import Motion
 from .._space.base import Space
 from ._common import (
     BLUE,
     GREEN,
+    GREY,
     ORANGE,
     PURPLE,
     RED,
     SKY,
     axes,
-    is_geometric,
+    check_patch,
     legend_below,
     plain,
     read,
+    scale_for,
     species_index,
 )
 from ._sweeps import code_map, sweep_map
@@ -34,7 +36,7 @@ _MOTIONS = {
     Motion.CHAOTIC: ("chaotic", RED),
     Motion.DIVERGED: ("diverged", PURPLE),
     Motion.UNSETTLED: ("unsettled", ORANGE),
-    Motion.FAILED: ("no result (see status)", "#999999"),
+    Motion.FAILED: ("no result (see status)", GREY),
 }
 
 
@@ -51,11 +53,7 @@ def exponent_map(
     """The largest exponent of a sweep of `lyapunov` or `attractor`; of `synchrony`, the transverse."""
     for name in ("transverse_exponent", "exponents", "exponent"):
         if isinstance(dataset, xr.Dataset) and name in dataset.data_vars:
-            largest = (
-                dataset[name].isel(exponent=0)
-                if "exponent" in dataset[name].dims
-                else dataset[name]
-            )
+            largest = dataset[name].isel(exponent=0, missing_dims="ignore")
             label = "transverse_exponent" if name.startswith("trans") else "largest_exponent"
             return sweep_map(largest.to_dataset(name=label), label, x, y, ax=ax, centred=True)
     raise ValueError("this plot needs a sweep of jm.lyapunov, jm.synchrony or jm.attractor.")
@@ -67,27 +65,28 @@ def orbit_diagram(
     *,
     patch: int = 0,
     after: float | None = None,
+    strobed: bool | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """From a sweep of `simulate` over one name: a map's values, or a flow's peaks and troughs.
 
-    They are taken from time `after` on, or else from the second half.
+    They are taken from time `after` on, or else from the second half. A flow that is `strobed`,
+    such as a seasonal one that is read once a year, is shown by its samples, as a map is. By default
+    it counts as strobed if it has under eight samples to a cycle.
     """
     swept = list(dataset["status"].dims) if isinstance(dataset, xr.Dataset) else []
     if len(swept) != 1 or "densities" not in dataset:
         raise ValueError(
             "this plot needs a sweep of jm.simulate over one name; use .sel on others."
         )
-    index, name = species_index(dataset, species)
+    index, name = species_index(dataset["species"], species)
+    check_patch(patch, dataset.sizes["patch"])
     times, along = dataset["time"].values, dataset[swept[0]].values
     late = times >= ((times[0] + times[-1]) / 2 if after is None else after)
     values = dataset["densities"].isel(species=index, patch=patch, time=late).values
-    if dataset.attrs.get("dynamics") == "flow":
-        a, b, c = values[:, :-2], values[:, 1:-1], values[:, 2:]
-        turning = (b - a) * (c - b) < 0
-        tips = b - (c - a) ** 2 / (8 * np.where(turning, a - 2 * b + c, 1))
-        at_rest = np.where(turning.any(1), np.nan, values[:, -1])
-        values = np.c_[np.where(turning, tips, np.nan), at_rest]
+    if dataset.attrs.get("dynamics") == "flow" and not strobed and late.sum() > 2:
+        sampled = _is_strobed(values) if strobed is None else np.zeros(len(values), bool)
+        values = np.where(sampled[:, None], values, _extremes(times[late], values))
     ax = axes(ax)
     shown = np.isfinite(values)
     places = np.broadcast_to(along[:, None], values.shape)
@@ -101,36 +100,80 @@ def orbit_diagram(
         markeredgewidth=0,
         rasterized=True,
     )
-    ax.set(
-        xlabel=plain(swept[0]),
-        ylabel=plain(name),
-        xscale="log" if is_geometric(along) else "linear",
-    )
+    ax.set(xlabel=plain(swept[0]), ylabel=plain(name), xscale=scale_for(along))
     return ax
 
 
-def master_stability(result: Any, space: Space | None = None, *, ax: Axes | None = None) -> Axes:
+def _is_moving(values: Float[np.ndarray, "member time"]) -> Bool[np.ndarray, " member"]:
+    """By more than a solver's error."""
+    return np.ptp(values, 1) > 1e-6 * abs(values).max(1)
+
+
+def _turns(values: Float[np.ndarray, "member time"]) -> Bool[np.ndarray, "member time-2"]:
+    """Which of the inner samples are peaks or troughs. Of two equal ones, the first is."""
+    steps = np.diff(values)
+    return (steps[:, :-1] != 0) & (np.sign(steps[:, :-1]) * np.sign(steps[:, 1:]) <= 0)
+
+
+def _is_strobed(values: Float[np.ndarray, "member time"]) -> Bool[np.ndarray, " member"]:
+    """The members that turn too often to be curves; all of them, if most that move do."""
+    moving = _is_moving(values)
+    jagged = moving & (_turns(values).mean(1) > 1 / 4)
+    return jagged | (2 * jagged.sum() > moving.sum())
+
+
+def _extremes(
+    times: Float[np.ndarray, " time"], values: Float[np.ndarray, "member time"]
+) -> Float[np.ndarray, "member time"]:
+    """Each peak and trough, or the last value of a member that has none; NaN elsewhere.
+
+    The vertex of a parabola through three samples sharpens a peak, but never beyond the samples' range.
+    """
+    turns, gaps = _turns(values) & _is_moving(values)[:, None], np.diff(times)
+    slopes = np.diff(values) / gaps
+    curvature = np.where(turns, np.diff(slopes) / (gaps[:-1] + gaps[1:]), np.nan)
+    tips = values[:, 1:-1] - (slopes[:, :-1] + curvature * gaps[:-1]) ** 2 / (4 * curvature)
+    tips = np.clip(tips, values.min(1, keepdims=True), values.max(1, keepdims=True))
+    last = np.where(turns.any(1), np.nan, values[:, -1])
+    return np.column_stack([np.full(len(values), np.nan), tips, last])
+
+
+def master_stability(
+    result: Result | xr.Dataset, space: Space | None = None, *, ax: Axes | None = None
+) -> Axes:
     """The exponent over real or complex connectivity, with a space's modes marked on it."""
     values, exponents = (
         read(result, name, "jm.synchrony") for name in ("connectivity", "exponents")
     )
     values = values.reshape(-1, len(exponents))[0]
     modes = np.zeros(0) if space is None else np.asarray(space.connectivity())[1:]
-    ax, finite = axes(ax), np.isfinite(exponents)
+    ax = axes(ax)
     if values.imag.any():
-        exponents = np.where(finite, exponents, exponents[finite].min())
-        # A mode and its conjugate grow alike.
-        both, first = np.unique(np.r_[values, values.conj()], return_index=True)
-        points = both.real, both.imag, np.tile(exponents, 2)[first]
-        drawn = ax.tripcolor(
-            *points, cmap="RdBu_r", norm=CenteredNorm(), shading="gouraud", rasterized=True
-        )
-        if exponents.min() < 0 < exponents.max():
-            ax.tricontour(*points, levels=[0], colors="black", linewidths=1)
-        ax.figure.colorbar(drawn, ax=ax, label="exponent")
-        ax.plot(modes.real, modes.imag, "o", color="black")
-        ax.set(xlabel="connectivity eigenvalue, real part", ylabel="imaginary part", aspect="equal")
-        return ax
+        _over_complex_plane(ax, values, exponents, modes)
+    else:
+        _over_real_line(ax, values, exponents, modes)
+    return ax
+
+
+def _over_complex_plane(
+    ax: Axes, values: np.ndarray, exponents: np.ndarray, modes: np.ndarray
+) -> None:
+    finite = np.isfinite(exponents)
+    exponents = np.where(finite, exponents, exponents[finite].min())
+    # A mode and its conjugate grow alike.
+    both, first = np.unique(np.r_[values, values.conj()], return_index=True)
+    points = both.real, both.imag, np.tile(exponents, 2)[first]
+    drawn = ax.tripcolor(
+        *points, cmap="RdBu_r", norm=CenteredNorm(), shading="gouraud", rasterized=True
+    )
+    if exponents.min() < 0 < exponents.max():
+        ax.tricontour(*points, levels=[0], colors="black", linewidths=1)
+    ax.figure.colorbar(drawn, ax=ax, label="exponent")
+    ax.plot(modes.real, modes.imag, "o", color="black")
+    ax.set(xlabel="connectivity eigenvalue, real part", ylabel="imaginary part", aspect="equal")
+
+
+def _over_real_line(ax: Axes, values: np.ndarray, exponents: np.ndarray, modes: np.ndarray) -> None:
     order = np.argsort(values.real)
     along, exponents = values.real[order], exponents[order]
     ax.axhline(0, color="black", linewidth=0.5)
@@ -146,4 +189,3 @@ def master_stability(result: Any, space: Space | None = None, *, ax: Axes | None
             ],
         )
     ax.set(xlabel="connectivity eigenvalue", ylabel="exponent")
-    return ax

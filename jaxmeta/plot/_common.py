@@ -1,17 +1,24 @@
 """What the plots share: axes, colours, and reading results and datasets alike."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from .._results.messages import one_of
+from .._results.result import Result
+
+Drawn = TypeVar("Drawn")
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, YELLOW = COLOURS = (
     "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#f0e442",
 )  # fmt: skip
+# For a member without a result.
+GREY = "#999999"
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -28,11 +35,11 @@ def plain(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend_below(ax: Axes, handles: Any = None) -> None:
+def legend_below(ax: Axes, handles: Sequence[Artist] | None = None) -> None:
     """A legend under the axes, where it hides nothing."""
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     inches = ax.get_position().width * ax.figure.bbox.width / ax.figure.dpi
-    longest = max((len(handle.get_label()) for handle in handles), default=0)
+    longest = max((len(str(handle.get_label())) for handle in handles), default=0)
     columns = int(np.clip(inches / (0.6 + 0.075 * longest), 1, 4))
     ax.legend(
         handles=handles,
@@ -44,7 +51,7 @@ def legend_below(ax: Axes, handles: Any = None) -> None:
     )
 
 
-def read(result: Any, name: str, source: str) -> np.ndarray:
+def read(result: Result | xr.Dataset, name: str, source: str) -> np.ndarray:
     """A field of one result, or of a dataset that has been narrowed to one member."""
     if isinstance(result, xr.Dataset):
         if result["status"].ndim:
@@ -60,9 +67,23 @@ def read(result: Any, name: str, source: str) -> np.ndarray:
     return np.asarray(value)
 
 
-def species_index(result: Any, species: str | None) -> tuple[int, str]:
+def listed(given: Drawn | Sequence[Drawn], kind: type[Drawn], source: str) -> list[Drawn]:
+    """One result of a kind, or several, as a list."""
+    items = list(given) if isinstance(given, Sequence) else [given]
+    if not items or not all(isinstance(item, kind) for item in items):
+        raise TypeError(f"this plot needs the result of {source}, or a list of them.")
+    return items
+
+
+def check_patch(patch: int, patches: int) -> None:
+    """Refuse a patch that is not there."""
+    if not 0 <= patch < patches:
+        raise ValueError(f"there is no patch {patch}; choose from 0 to {patches - 1}.")
+
+
+def species_index(known: Sequence[str] | xr.DataArray, species: str | None) -> tuple[int, str]:
     """The position and name of a species; the first by default."""
-    names = [str(name) for name in np.asarray(result.species)]
+    names = [str(name) for name in np.asarray(known)]
     name = names[0] if species is None else species
     one_of("species", name, names)
     return names.index(name), name
@@ -74,6 +95,11 @@ def is_geometric(values: np.ndarray) -> bool:
         return False
     steps = np.diff(np.log(np.sort(values)))
     return bool(steps.max() < 1.6 * steps.min())
+
+
+def scale_for(values: np.ndarray) -> str:
+    """The kind of axis that suits these values."""
+    return "log" if is_geometric(values) else "linear"
 
 
 def cell_edges(values: np.ndarray, log: bool = False) -> np.ndarray:

@@ -1,28 +1,32 @@
 """Pictures of fits against their data."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
+from jax import Array
+from jaxtyping import Float
 from matplotlib.axes import Axes
 from scipy import stats
 
+from .._fitting.censuses import CensusLikelihood
+from .._fitting.counts import CountLikelihood
+from .._fitting.distances import DistanceLikelihood
+from .._fitting.parameters import Values
 from .._fitting.result import Fit
-from ._common import COLOURS, axes, legend_below, plain
+from ._common import COLOURS, axes, legend_below, listed, plain
+
+_Points: TypeAlias = Float[np.ndarray, " point"]
 
 _GREY = "#777777"
 
 
-def _listed(fits: Any) -> list[Fit]:
-    listed = list(fits) if isinstance(fits, Sequence) else [fits]
-    if not listed or not all(isinstance(fit, Fit) for fit in listed):
-        raise TypeError("this plot needs the result of a fit function, or a list of them.")
-    return listed
+def _empirical(fit: Fit) -> tuple[_Points, _Points]:
+    """Distances, and the share of the data up to each.
 
-
-def _empirical(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    """Distances, and the share of the data up to each. Turnbull's iteration shares out the ranges."""
+    Turnbull's (1976) iteration shares each range's weight among the far ends that lie within it.
+    """
     low, high, weights = (fit._arguments[name] for name in ("distances", "upper", "weights"))
     low, high, weights = (v[weights > 0] for v in (low, high, weights))
     ends = np.unique(high)
@@ -38,53 +42,53 @@ def _empirical(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return ends[ends < np.inf], shares.cumsum()[ends < np.inf]
 
 
-def _curve(fit: Fit, values: Any, r: np.ndarray, tail: bool) -> Any:
-    """What the data should show at these distances."""
-    problem: Any = fit._required_setup().likelihood
-    kernel = problem.kernel_at(values)
-    if fit._kind == "counts":
-        return (
-            (problem.fixed | values)["amplitude"]
-            * problem.strengths.sum()
-            * kernel.spatial_density(r)
-        )
-    if problem.limit is None:
+def _curve(fit: Fit, values: Values, r: _Points, tail: bool) -> Float[Array, " point"]:
+    """What the distances or counts should show at `r`, for these values of the parameters."""
+    likelihood = fit._required_setup().likelihood
+    if isinstance(likelihood, CountLikelihood):
+        released = likelihood.strengths.sum() * {**likelihood.fixed, **values}["amplitude"]
+        return released * likelihood.kernel_at(values).spatial_density(r)
+    if not isinstance(likelihood, DistanceLikelihood):
+        raise TypeError("a fit of a model has no curve against distance; plot it by itself.")
+    kernel = likelihood.kernel_at(values)
+    if likelihood.limit is None:
         return kernel.survival(r) if tail else kernel.distance_density(r)
+    # The mean over a sample of the limits, of the kernel cut off at each.
     limits = np.quantile(np.asarray(fit._arguments["limit"]), np.linspace(0, 1, 21))[:, None]
     found = kernel.cdf(limits) - kernel.cdf(r)[None] if tail else kernel.distance_density(r)[None]
     return (found * (r[None] < limits) / kernel.cdf(limits)).mean(0)
 
 
-def _against_distance(fits: Any, tail: bool, band: bool, ax: Axes | None) -> Axes:
-    listed, ax = _listed(fits), axes(ax)
-    first, data = listed[0], listed[0]._arguments
-    if first._kind == "model" or data["distances"].shape[1:] > (1,):
-        return _against_expected(listed, tail, ax)
-    if first._kind == "counts":
-        x, y, label = (
-            data["distances"][:, 0],
-            data["counts"] / data["effort"],
-            "count a unit of effort",
-        )
+def _draw_data(ax: Axes, fit: Fit, tail: bool) -> tuple[_Points, _Points, str]:
+    """Draw the distances or counts; give their places, their heights, and what those mean."""
+    data = fit._arguments
+    if fit._kind == "counts":
+        x, y = data["distances"][:, 0], data["counts"] / data["effort"]
         ax.plot(x, y, "o", color=_GREY, markersize=4, label="data")
-    elif tail:
-        (x, below), label = _empirical(first), "share that went further"
+        return x, y, "count a unit of effort"
+    x, below = _empirical(fit)
+    if tail:
         y = np.where(below < 1 - 1e-9, 1 - below, 0)
         ax.plot(x[y > 0], y[y > 0], ".", color=_GREY, label="data")
+        return x, y, "share that went further"
+    if (data["upper"] > data["distances"]).mean() > 0.5:
+        edges = np.append(data["distances"].min(), x)  # the data's own bins
     else:
-        (x, below), label = _empirical(first), "density of distance"
-        binned = (data["upper"] > data["distances"]).mean() > 0.5
-        edges = (
-            np.append(data["distances"].min(), x)
-            if binned
-            else np.linspace(0, x[-1], 8 + int(min(len(x), 1600) ** 0.5))
-        )
-        y = np.diff(
-            np.append(0, below)[np.searchsorted(x, edges[1:], "right")], prepend=0
-        ) / np.diff(edges)
-        ax.stairs(y, edges, fill=True, color="#cccccc", label="data")
+        edges = np.linspace(0, x[-1], 8 + int(min(len(x), 1600) ** 0.5))
+    up_to_edges = np.append(0, below)[np.searchsorted(x, edges[1:], "right")]
+    y = np.diff(up_to_edges, prepend=0) / np.diff(edges)
+    ax.stairs(y, edges, fill=True, color="#cccccc", label="data")
+    return x, y, "density of distance"
+
+
+def _against_distance(fits: Fit | Sequence[Fit], tail: bool, band: bool, ax: Axes | None) -> Axes:
+    fits, ax = listed(fits, Fit, "a fit function"), axes(ax)
+    first = fits[0]
+    if first._kind == "model" or first._arguments["distances"].shape[1:] > (1,):
+        return _against_expected(fits, tail, ax)
+    x, y, label = _draw_data(ax, first, tail)
     r = np.linspace(0.002, 1.02, 200) * x.max()
-    for i, fit in enumerate(listed):
+    for i, fit in enumerate(fits):
         name = plain(fit.family) + " (not converged)" * (not fit.converged)
         ax.plot(
             r,
@@ -111,9 +115,12 @@ def _against_distance(fits: Any, tail: bool, band: bool, ax: Axes | None) -> Axe
     return ax
 
 
-def _means(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    problem: Any = fit._required_setup().likelihood
-    return np.asarray(problem.expected(fit.params)), np.asarray(problem.observed)
+def _means(fit: Fit) -> tuple[_Points, _Points]:
+    """The expected and the observed value of each count or census."""
+    likelihood = fit._required_setup().likelihood
+    if not isinstance(likelihood, CountLikelihood | CensusLikelihood):
+        raise TypeError("a fit of distances has no expected counts; plot it by itself.")
+    return np.asarray(likelihood.expected(fit.params)), np.asarray(likelihood.observed)
 
 
 def _against_expected(fits: list[Fit], tail: bool, ax: Axes) -> Axes:
@@ -142,15 +149,15 @@ def fit_tails(fits: Fit | Sequence[Fit], *, band: bool = True, ax: Axes | None =
 
 def fit_quantiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """A Q-Q plot: distances against the fit's quantiles, or quantile residuals against normal ones."""
-    (fit,), ax = _listed([fit]), axes(ax)
-    if fit._kind == "distances":
+    (fit,), ax = listed([fit], Fit, "a fit function"), axes(ax)
+    likelihood, data = fit._required_setup().likelihood, fit._arguments
+    if isinstance(likelihood, DistanceLikelihood):
         y, below = _empirical(fit)
-        exact = np.isin(
-            y, fit._arguments["distances"][fit._arguments["distances"] == fit._arguments["upper"]]
-        )
+        # An exact distance is plotted at the middle of its step.
+        exact = np.isin(y, data["distances"][data["distances"] == data["upper"]])
         below = below - exact * np.diff(below, prepend=0) / 2
-        kernel: Any = fit._required_setup().likelihood.kernel_at(fit.params)
-        seen = 1 if fit._arguments["limit"] is None else kernel.cdf(fit._arguments["limit"]).mean()
+        kernel = likelihood.kernel_at(fit.params)
+        seen = 1 if data["limit"] is None else kernel.cdf(data["limit"]).mean()
         x = np.asarray(kernel.quantile(np.clip(np.where(below < 1 - 1e-9, below, 1) * seen, 0, 1)))
         ax.set(
             xlabel=f"{plain(fit.family)} quantile", ylabel="distance", xscale="log", yscale="log"
@@ -165,12 +172,10 @@ def fit_quantiles(fit: Fit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _residuals(fit: Fit) -> np.ndarray:
-    (mean, y), kind, values = (
-        _means(fit),
-        fit._arguments["observation"],
-        fit._arguments.get("fixed", {}) | fit.params,
-    )
+def _residuals(fit: Fit) -> _Points:
+    """Randomised quantile residuals (Dunn and Smyth 1996)."""
+    mean, y = _means(fit)
+    kind, values = fit._arguments["observation"], fit._arguments.get("fixed", {}) | fit.params
     if kind in ("normal", "lognormal"):
         return (y - mean if kind == "normal" else np.log(y / mean)) / values["observation_sd"]
     size = values.get("observation_size", 1)

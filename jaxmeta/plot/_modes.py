@@ -1,24 +1,22 @@
 """Pictures of growth by spatial mode."""
 
-from typing import Any
-
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 
+from .._results.result import Result
 from ._common import BLUE, RED, axes, plain, read
 
 
-def growth_by_mode(result: Any, *, ax: Axes | None = None) -> Axes:
+def growth_by_mode(result: Result | xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Each mode's growth against its eigenvalue of Q - I, or against its number if it has none."""
     growth = read(result, "growth", "jm.stability")
     connectivity = getattr(result, "connectivity", None)
     along, label = np.arange(len(growth)), "mode"
     if connectivity is not None and np.ndim(connectivity) == 1:
         values = np.asarray(connectivity)
-        along, label = (
-            values.real,
-            "connectivity eigenvalue" + " (real part)" * np.iscomplexobj(values),
-        )
+        along = values.real
+        label = "connectivity eigenvalue" + " (real part)" * np.iscomplexobj(values)
     ax = axes(ax)
     ax.axhline(0, color="black", linewidth=0.5)
     ax.scatter(
@@ -32,7 +30,9 @@ def growth_by_mode(result: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def dispersion_relation(result: Any, *, label: str | None = None, ax: Axes | None = None) -> Axes:
+def dispersion_relation(
+    result: Result | xr.Dataset, *, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """Growth against wavenumber, with the bands that grow shaded."""
     along, growth = (read(result, name, "jm.dispersion") for name in ("wavenumbers", "growth"))
     ax, order = axes(ax), np.argsort(along)

@@ -1,57 +1,70 @@
 """Pictures of simulations."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+import xarray as xr
+from jaxtyping import Float
 from matplotlib.axes import Axes
+from matplotlib.collections import Collection
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
+from .. import Simulation
 from .._space.base import Space
 from .._space.continuum import Continuum
 from .._space.landscape import Landscape
-from ._common import COLOURS, axes, cell_edges, legend_below, plain, read, species_index
+from .._space.regular import Grid
+from .._types import Numbers
+from ._common import (
+    COLOURS,
+    GREY,
+    axes,
+    cell_edges,
+    check_patch,
+    legend_below,
+    plain,
+    read,
+    species_index,
+)
+
+# A run, or one member of a sweep of runs.
+Run: TypeAlias = Simulation | xr.Dataset
 
 _MOST_LINES = 40
 
 
-def densities_of(run: Any) -> np.ndarray:
+def densities_of(run: Run) -> Float[np.ndarray, "time species patch"]:
     """A run's densities, without the patches that a sweep over counts added."""
     densities = read(run, "densities", "jm.simulate")
     return densities[:, :, ~np.isnan(densities[0]).all(0)]
 
 
-def time_series(run: Any, species: str | None = None, *, ax: Axes | None = None) -> Axes:
+def time_series(run: Run, species: str | None = None, *, ax: Axes | None = None) -> Axes:
     """The mean density of one species or of all against time, with up to 40 patches faint behind."""
     densities, times = densities_of(run), read(run, "times", "jm.simulate")
     ax = axes(ax)
     for name in np.asarray(run.species).tolist() if species is None else [species]:
-        index, _ = species_index(run, name)
+        index, _ = species_index(run.species, name)
         colour, own = COLOURS[index % len(COLOURS)], densities[:, index]
-        ax.plot(
-            times,
-            own[:, :: -(-own.shape[1] // _MOST_LINES)],
-            color=colour,
-            linewidth=0.6,
-            alpha=0.3,
-        )
+        stride = -(-own.shape[1] // _MOST_LINES)
+        ax.plot(times, own[:, ::stride], color=colour, linewidth=0.6, alpha=0.3)
         ax.plot(times, own.mean(1), color=colour, linewidth=1.8, label=plain(name))
     ax.set(xlabel="time", ylabel="density", xlim=(times[0], times[-1]))
     legend_below(ax)
     return ax
 
 
-def space_time(run: Any, species: str | None = None, *, ax: Axes | None = None) -> Axes:
+def space_time(run: Run, species: str | None = None, *, ax: Axes | None = None) -> Axes:
     """One species' density, the first by default, over time and patches."""
     densities, times = densities_of(run), read(run, "times", "jm.simulate")
-    index, name = species_index(run, species)
+    index, name = species_index(run.species, species)
     ax, space = axes(ax), getattr(run, "_space", None)
-    on_line = isinstance(space, Continuum) and len(space.shape) == 1
+    places, on_line = np.arange(densities.shape[2]), False
+    if isinstance(space, Continuum) and len(space.shape) == 1:
+        places, on_line = np.asarray(space.positions), True
     drawn = ax.pcolormesh(
-        cell_edges(times),
-        cell_edges(np.asarray(space.positions) if on_line else np.arange(densities.shape[2])),  # type: ignore[union-attr]
-        densities[:, index].T,
-        rasterized=True,
+        cell_edges(times), cell_edges(places), densities[:, index].T, rasterized=True
     )
     ax.figure.colorbar(drawn, ax=ax, label=plain(name))
     ax.set(xlabel="time", ylabel="x" if on_line else "patch")
@@ -60,7 +73,7 @@ def space_time(run: Any, species: str | None = None, *, ax: Axes | None = None) 
 
 
 def snapshot(
-    run: Any,
+    run: Run,
     species: str | None = None,
     *,
     time: float | None = None,
@@ -71,26 +84,23 @@ def snapshot(
 
     A member of a sweep does not hold its `space`, so pass that too.
     """
-    times, (index, name) = read(run, "times", "jm.simulate"), species_index(run, species)
+    times, (index, name) = read(run, "times", "jm.simulate"), species_index(run.species, species)
     at = len(times) - 1 if time is None else abs(times - time).argmin()
     u, ax = densities_of(run)[at, index], axes(ax)
-    where: Any = space or getattr(run, "_space", None)
-    continuous, shape = isinstance(where, Continuum), getattr(where, "shape", ())
+    space = space or getattr(run, "_space", None)
+    positions = np.asarray(space.positions) if isinstance(space, Continuum) else None
     ax.set_title(f"time {times[at]:g}")
-    drawn: Any
-    if isinstance(where, Landscape) and where.coordinates.shape[1] == 2:
-        sizes = np.asarray(where.sizes)
-        drawn = ax.scatter(
-            where.coordinates[:, 0], where.coordinates[:, 1], c=u, s=8 + 120 * sizes / sizes.max()
-        )
-    elif len(shape) == 2:
-        x, y = np.asarray(where.positions) if continuous else np.indices(shape)[::-1]
-        drawn = ax.pcolormesh(*(v.reshape(shape) for v in (x, y, u)), rasterized=True)
+    drawn: Collection
+    if isinstance(space, Landscape) and space.coordinates.shape[1] == 2:
+        (x, y), sizes = np.asarray(space.coordinates).T, np.asarray(space.sizes)
+        drawn = ax.scatter(x, y, c=u, s=8 + 120 * sizes / sizes.max())
+    elif isinstance(space, Grid) and len(space.shape) == 2:
+        x, y = np.indices(space.shape)[::-1] if positions is None else positions
+        drawn = ax.pcolormesh(*(v.reshape(space.shape) for v in (x, y, u)), rasterized=True)
     else:
-        ax.plot(
-            where.positions if continuous else np.arange(len(u)), u, "-" if continuous else ".-"
-        )
-        ax.set(xlabel="x" if continuous else "patch", ylabel=plain(name))
+        along, style = (np.arange(len(u)), ".-") if positions is None else (positions, "-")
+        ax.plot(along, u, style)
+        ax.set(xlabel="patch" if positions is None else "x", ylabel=plain(name))
         return ax
     ax.figure.colorbar(drawn, ax=ax, label=plain(name))
     ax.set(xlabel="x", ylabel="y", aspect="equal")
@@ -98,7 +108,7 @@ def snapshot(
 
 
 def phase_portrait(
-    run: Any,
+    run: Run,
     x: str | tuple[str, int] | None = None,
     y: str | tuple[str, int] | None = None,
     *,
@@ -115,9 +125,8 @@ def phase_portrait(
     ax, values, labels = axes(ax), [], []
     for given in (x or names[0], y or (names[1] if len(names) > 1 else (names[0], 1))):
         name, patch = (given, 0) if isinstance(given, str) else given
-        if not 0 <= patch < patches:
-            raise ValueError(f"there is no patch {patch}; choose from 0 to {patches - 1}.")
-        values.append(densities[:, species_index(run, name)[0], patch])
+        check_patch(patch, patches)
+        values.append(densities[:, species_index(run.species, name)[0], patch])
         labels.append(plain(name) + f" in patch {patch}" * (patches > 1))
     if getattr(run, "dynamics", "flow") == "map":
         few = len(np.unique(values[0].round(6))) < 50
@@ -129,7 +138,7 @@ def phase_portrait(
 
 
 def above_equilibrium(
-    run: Any, equilibrium: Any, *, after: float = -np.inf, ax: Axes | None = None
+    run: Run, equilibrium: Numbers, *, after: float = -np.inf, ax: Axes | None = None
 ) -> Axes:
     """Black where a density is above `equilibrium`. Each patch has a row for each species."""
     times, densities = read(run, "times", "jm.simulate"), densities_of(run)
@@ -143,7 +152,7 @@ def above_equilibrium(
         cell_edges(times[late]),
         np.arange(k * n + 1) / k - 0.5,
         above.transpose(2, 1, 0).reshape(k * n, -1),
-        cmap=ListedColormap(["white", "black"]).with_extremes(bad="#999999"),
+        cmap=ListedColormap(["white", "black"]).with_extremes(bad=GREY),
         vmin=0,
         vmax=1,
         rasterized=True,

@@ -2,19 +2,21 @@
 
 import enum
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import xarray as xr
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import BoundaryNorm, ListedColormap, TwoSlopeNorm
+from matplotlib.collections import Collection
+from matplotlib.colors import BoundaryNorm, Colormap, ListedColormap, Normalize, TwoSlopeNorm
 from matplotlib.patches import Patch
 
 from .._results.messages import one_of
 from .._results.verdicts import Verdict
 from ._common import (
     BLUE,
+    GREY,
     ORANGE,
     PURPLE,
     RED,
@@ -25,8 +27,12 @@ from ._common import (
     is_geometric,
     legend_below,
     plain,
+    scale_for,
 )
 
+Coded = TypeVar("Coded", bound=enum.IntEnum)
+
+# The label and colour of each.
 _VERDICTS = {
     Verdict.STABLE: ("stable", "#eef3f6"),
     Verdict.NEUTRAL: ("neutral", SKY),
@@ -35,7 +41,7 @@ _VERDICTS = {
     Verdict.OSCILLATORY: ("dispersal-driven: oscillatory", ORANGE),
     Verdict.FLIP: ("dispersal-driven: flip", PURPLE),
     Verdict.UNSTABLE: ("unstable", YELLOW),
-    Verdict.FAILED: ("no result (see status)", "#999999"),
+    Verdict.FAILED: ("no result (see status)", GREY),
 }
 
 
@@ -67,30 +73,26 @@ def sweep_map(
         if centred:
             ax.axhline(0, color="black", linewidth=0.5)
         return ax
-    colours = colormaps["RdBu_r" if centred else "viridis"].with_extremes(bad="#999999")
+    colours = colormaps["RdBu_r" if centred else "viridis"].with_extremes(bad=GREY)
+    finite = values.where(np.isfinite(values))
     # Minus infinity is a result (a superstable orbit), not a failure.
-    lowest = values.where(np.isfinite(values)).min()
-    # Each side of zero gets its whole range of colours; a few extremes do not wash them out.
-    low, high = np.nanquantile(np.append(values.where(np.isfinite(values)), 0), [0.02, 0.99])
-    drawn = _cells(
-        ax,
-        values.where(values != -np.inf, lowest),
-        names,
-        cmap=colours,
-        norm=TwoSlopeNorm(0, min(low, -1e-3 * high, -1e-12), max(high, -1e-3 * low, 1e-12))
-        if centred
-        else None,
-    )
-    ax.figure.colorbar(drawn, ax=ax, label=label, extend="both" if centred else None).ax.set_yscale(
-        "linear"
-    )
+    values = values.where(values != -np.inf, finite.min())
+    drawn = _cells(ax, values, names, colours, _parted_at_zero(finite) if centred else None)
+    bar = ax.figure.colorbar(drawn, ax=ax, label=label, extend="both" if centred else None)
+    bar.ax.set_yscale("linear")
     return ax
+
+
+def _parted_at_zero(values: xr.DataArray) -> Normalize:
+    """Each side of zero gets its whole range of colours; a few extremes do not wash them out."""
+    low, high = np.nanquantile(np.append(values, 0), [0.02, 0.99])
+    return TwoSlopeNorm(0, min(low, -1e-3 * high, -1e-12), max(high, -1e-3 * low, 1e-12))
 
 
 def code_map(
     dataset: xr.Dataset,
     variable: str,
-    styles: Mapping[Any, tuple[str, str]],
+    styles: Mapping[Coded, tuple[str, str]],
     height: str,
     x: str | None,
     y: str | None,
@@ -101,11 +103,11 @@ def code_map(
         raise ValueError(f"this plot needs a sweep's dataset with the variable {variable!r}.")
     codes, names = _arranged(dataset[variable], x, y)
     ax = axes(ax)
-    order: list[enum.IntEnum] = sorted(styles)
+    order = sorted(styles)
     colours = ListedColormap([styles[code][1] for code in order])
     norm = BoundaryNorm([order[0] - 0.5, *(code + 0.5 for code in order)], len(order))
     if len(names) == 2:
-        _cells(ax, codes, names, cmap=colours, norm=norm)
+        _cells(ax, codes, names, colours, norm)
     else:
         along = codes[names[0]].values
         edges = cell_edges(along, is_geometric(along))
@@ -131,10 +133,9 @@ def _arranged(values: xr.DataArray, x: str | None, y: str | None) -> tuple[xr.Da
     """The variable sorted along the one or two names to draw, and those names."""
     values = values.squeeze([d for d, n in values.sizes.items() if n == 1 and d not in (x, y)])
     table = values.dims == ("point",)
+    # A table of points has one axis, along which each swept name is a coordinate.
     known = (
-        [str(n) for n, c in values.coords.items() if c.ndim]
-        if table
-        else list(map(str, values.dims))
+        [str(n) for n, c in values.coords.items() if c.ndim] if table else [*map(str, values.dims)]
     )
     for name in (x, y):
         if name is not None:
@@ -147,22 +148,29 @@ def _arranged(values: xr.DataArray, x: str | None, y: str | None) -> tuple[xr.Da
             f"({', '.join(known)}); choose a value of the others with .sel or .isel."
         )
     values = values.assign_coords({name: values[name] for name in names})
-    return (
-        values.sortby(names[0]) if table else values.sortby(names).transpose(*names[::-1])
-    ), names
+    if table:
+        return values.sortby(names[0]), names
+    return values.sortby(names).transpose(*names[::-1]), names
 
 
 def _curve(ax: Axes, values: xr.DataArray, name: str, label: str) -> None:
     along = values[name].values
     ax.plot(along, values.values, color="black", marker="." if len(along) <= 40 else None)
-    ax.set(xlabel=plain(name), ylabel=label, xscale="log" if is_geometric(along) else "linear")
+    ax.set(xlabel=plain(name), ylabel=label, xscale=scale_for(along))
 
 
-def _cells(ax: Axes, values: xr.DataArray, names: list[str], **style: Any) -> Any:
+def _cells(
+    ax: Axes, values: xr.DataArray, names: list[str], cmap: Colormap, norm: Normalize | None
+) -> Collection:
+    """Colours over two names: cells for a grid, and dots for a table of points."""
     across, up = (values[name].values for name in names)
     logs = [is_geometric(across), is_geometric(up)]
-    scales = ["log" if log else "linear" for log in logs]
-    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]), xscale=scales[0], yscale=scales[1])
+    ax.set(
+        xlabel=plain(names[0]),
+        ylabel=plain(names[1]),
+        xscale=scale_for(across),
+        yscale=scale_for(up),
+    )
     if values.ndim == 1:
         return ax.scatter(
             across,
@@ -172,12 +180,14 @@ def _cells(ax: Axes, values: xr.DataArray, names: list[str], **style: Any) -> An
             edgecolors="#888888",
             linewidths=0.2,
             plotnonfinite=True,
-            **style,
+            cmap=cmap,
+            norm=norm,
         )
     return ax.pcolormesh(
         cell_edges(across, logs[0]),
         cell_edges(up, logs[1]),
         values.values,
         rasterized=True,
-        **style,
+        cmap=cmap,
+        norm=norm,
     )
