@@ -1,27 +1,29 @@
 """Consumers that search, handle and steal. Each function returns a `Behaviour`."""
 
-from typing import Any
-
-from .. import Behaviour, Space, chain
+from .. import Behaviour, Densities, Parameters, Space, chain
 from .._results.messages import one_of
+from ._types import ParameterValue, PerSpecies, Transitions
 
 
-def _with(defaults: dict[str, float], params: dict[str, Any]) -> dict[str, Any]:
+def _with(
+    defaults: dict[str, float], params: dict[str, ParameterValue]
+) -> dict[str, ParameterValue]:
+    """The defaults, with some of them changed."""
     for name in params:
         one_of("parameter", name, defaults)
-    return defaults | params
+    return {**defaults, **params}
 
 
-def _feeding(x: Any, p: Any) -> Any:
+def _feeding(x: Densities, p: Parameters) -> PerSpecies:
     prey = p.r * x.prey * (1 - x.prey / p.K) - p.alpha * x.prey * x.searching
     return prey, p.e * x.handling / p.h - p.mu * x.searching, *(-p.mu * busy for busy in x[2:])
 
 
-def _catching(x: Any, p: Any) -> Any:
+def _catching(x: Densities, p: Parameters) -> Transitions:
     return {("searching", "handling"): p.alpha * x.prey, ("handling", "searching"): 1 / p.h}
 
 
-def _stealing(x: Any, p: Any) -> Any:
+def _stealing(x: Densities, p: Parameters) -> Transitions:
     return _catching(x, p) | {
         ("searching", "fighting"): p.beta * x.handling,
         ("handling", "fighting"): p.beta * x.searching,
@@ -30,7 +32,7 @@ def _stealing(x: Any, p: Any) -> Any:
     }
 
 
-def _without_stealing(p: Any) -> Any:
+def _without_stealing(p: Parameters) -> PerSpecies:
     prey = p.mu / (p.alpha * (p.e - p.mu * p.h))
     return prey, p.r * (1 - prey / p.K) * (1 + p.alpha * p.h * prey) / p.alpha
 
@@ -47,7 +49,7 @@ _PREDATORS = {
 }
 
 
-def searching_handling(space: Space | None = None, **params: Any) -> Behaviour:
+def searching_handling(space: Space | None = None, **params: ParameterValue) -> Behaviour:
     """Predators that switch quickly between searching (S) and handling (H).
 
         prey' = r prey (1 - prey / K) - alpha prey S
@@ -69,7 +71,7 @@ def searching_handling(space: Space | None = None, **params: Any) -> Behaviour:
     )
 
 
-def kleptoparasitism(space: Space | None = None, **params: Any) -> Behaviour:
+def kleptoparasitism(space: Space | None = None, **params: ParameterValue) -> Behaviour:
     """Predators that search (S), handle (H), or fight (F) over a catch.
 
         as searching_handling, and: S and H meet at rate beta S H, and both become F
@@ -92,7 +94,7 @@ def kleptoparasitism(space: Space | None = None, **params: Any) -> Behaviour:
     )
 
 
-def _sharing(x: Any, p: Any) -> Any:
+def _sharing(x: Densities, p: Parameters) -> PerSpecies:
     eaten = x.resource * (p.alpha1 * x.searching1 + p.alpha2 * x.searching2)
     return (
         p.supply - x.resource - eaten,
@@ -103,7 +105,7 @@ def _sharing(x: Any, p: Any) -> Any:
     )
 
 
-def _both_catching(x: Any, p: Any) -> Any:
+def _both_catching(x: Densities, p: Parameters) -> Transitions:
     return {
         ("searching1", "handling1"): p.alpha1 * x.resource,
         ("handling1", "searching1"): 1 / p.h1,
@@ -112,12 +114,12 @@ def _both_catching(x: Any, p: Any) -> Any:
     }
 
 
-def _first_alone(p: Any) -> Any:
+def _first_alone(p: Parameters) -> PerSpecies:
     resource = p.mu / (p.alpha1 * (p.e1 - p.mu * p.h1))
     return resource, (p.supply - resource) * p.e1 / p.mu, 0.0
 
 
-def two_consumers(space: Space | None = None, **params: Any) -> Behaviour:
+def two_consumers(space: Space | None = None, **params: ParameterValue) -> Behaviour:
     """Two consumers of one resource, each searching (S) or handling (H).
 
         resource' = supply - resource - resource (alpha1 S1 + alpha2 S2)

@@ -2,20 +2,20 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 
-from .. import DoubleJump, Emigration, Flow, Model, Space, chain, hill
+from .. import Densities, DoubleJump, Emigration, Flow, Model, Parameters, Space, chain, hill
+from ._types import ParameterValue, PerSpecies
 
 
 @dataclasses.dataclass(frozen=True)
 class _CrossEmigration:
     """Rates m1 and m2 at the equilibrium, which the other species raises or lowers."""
 
-    equilibrium: Callable[[Any], Any]
+    equilibrium: Callable[[Parameters], PerSpecies]
 
-    def __call__(self, x: Any, p: Any) -> Any:
+    def __call__(self, x: Densities, p: Parameters) -> PerSpecies:
         first, second = self.equilibrium(p)
         return p.m1 * jnp.exp(p.alpha * (x[1] - second)), p.m2 * jnp.exp(p.beta * (x[0] - first))
 
@@ -24,18 +24,18 @@ class _CrossEmigration:
 class _HillJump:
     """The second species jumps again by the first's density, with chance 1/2 at equilibrium."""
 
-    equilibrium: Callable[[Any], Any]
+    equilibrium: Callable[[Parameters], PerSpecies]
     sign: int
 
-    def __call__(self, x: Any, p: Any) -> Any:
+    def __call__(self, x: Densities, p: Parameters) -> PerSpecies:
         return p.phi1, hill(x[0], self.equilibrium(p)[0], self.sign * p.theta)
 
 
-def _competing(x: Any, p: Any) -> Any:
+def _competing(x: Densities, p: Parameters) -> PerSpecies:
     return x.u * (p.a1 - p.b1 * x.u - p.c1 * x.v), x.v * (p.a2 - p.b2 * x.u - p.c2 * x.v)
 
 
-def _competing_equilibrium(p: Any) -> Any:
+def _competing_equilibrium(p: Parameters) -> PerSpecies:
     determinant = p.b1 * p.c2 - p.b2 * p.c1
     return (p.a1 * p.c2 - p.a2 * p.c1) / determinant, (p.b1 * p.a2 - p.b2 * p.a1) / determinant
 
@@ -52,7 +52,7 @@ _COMPETITORS = {
 }
 
 
-def competition(space: Space | None = None, **params: Any) -> Model:
+def competition(space: Space | None = None, **params: ParameterValue) -> Model:
     """Two competitors, each driven away by the other.
 
         u' = u (a1 - b1 u - c1 v)      leaves at rate m1 exp(alpha (v - v*))
@@ -71,7 +71,7 @@ def competition(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def competition_double_jump(space: Space | None = None, **params: Any) -> Model:
+def competition_double_jump(space: Space | None = None, **params: ParameterValue) -> Model:
     """Two competitors; the second jumps again where it lands among many of the first.
 
         u' = u (a1 - b1 u - c1 v)      leaves at rate m1, jumps again with chance phi1
@@ -91,16 +91,16 @@ def competition_double_jump(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def _helping(x: Any, p: Any) -> Any:
+def _helping(x: Densities, p: Parameters) -> PerSpecies:
     return x.u * (p.a1 - p.b1 * x.u + p.c1 * x.v), x.v * (p.a2 + p.b2 * x.u - p.c2 * x.v)
 
 
-def _helping_equilibrium(p: Any) -> Any:
+def _helping_equilibrium(p: Parameters) -> PerSpecies:
     determinant = p.b1 * p.c2 - p.b2 * p.c1
     return (p.a1 * p.c2 + p.a2 * p.c1) / determinant, (p.b1 * p.a2 + p.b2 * p.a1) / determinant
 
 
-def mutualism(space: Space | None = None, **params: Any) -> Model:
+def mutualism(space: Space | None = None, **params: ParameterValue) -> Model:
     """Two mutualists, each held in place by the other (alpha and beta below 0).
 
         u' = u (a1 - b1 u + c1 v)      leaves at rate m1 exp(alpha (v - v*))
@@ -120,14 +120,14 @@ def mutualism(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def _grazing(x: Any, p: Any) -> Any:
+def _grazing(x: Densities, p: Parameters) -> PerSpecies:
     return (
         x.plankton * (p.a + p.e * x.plankton - p.b1 * x.herbivore),
         x.herbivore * (p.b2 * x.plankton - p.c * x.herbivore),
     )
 
 
-def _grazing_equilibrium(p: Any) -> Any:
+def _grazing_equilibrium(p: Parameters) -> PerSpecies:
     determinant = p.b1 * p.b2 - p.c * p.e
     return p.a * p.c / determinant, p.a * p.b2 / determinant
 
@@ -135,7 +135,7 @@ def _grazing_equilibrium(p: Any) -> Any:
 _GRAZERS = {"a": 0.5, "e": 0.5, "b1": 1.0, "b2": 1.0, "c": 0.5, "m1": 0.05, "m2": 2.5}
 
 
-def levin_segel(space: Space | None = None, **params: Any) -> Model:
+def levin_segel(space: Space | None = None, **params: ParameterValue) -> Model:
     """Plankton and herbivores: a Turing instability, which cross-emigration can remove.
 
         plankton'  = v (a + e v - b1 p)      leaves at rate m1 exp(alpha (p - p*))
@@ -155,7 +155,7 @@ def levin_segel(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def levin_segel_double_jump(space: Space | None = None, **params: Any) -> Model:
+def levin_segel_double_jump(space: Space | None = None, **params: ParameterValue) -> Model:
     """Plankton and herbivores; a herbivore jumps again where it lands among little plankton.
 
         plankton'  = v (a + e v - b1 p)   leaves at rate m1, jumps again with chance phi1

@@ -1,25 +1,25 @@
 """Models in continuous space."""
 
-from typing import Any
-
 import jax.numpy as jnp
 
-from .. import AgeOfInfection, Emigration, Flow, Model, Space, kernels, line
+from .. import AgeOfInfection, Densities, Emigration, Flow, Model, Parameters, Space, kernels, line
+from .._types import Scalar
+from ._types import ParameterValue, PerSpecies
 
 
-def _logistic(x: Any, p: Any) -> Any:
+def _logistic(x: Densities, p: Parameters) -> Scalar:
     return p.r * x.rho * (1 - x.rho)
 
 
-def _full(p: Any) -> Any:
+def _full(p: Parameters) -> PerSpecies:
     return (1.0,)
 
 
-def _jump_rate(x: Any, p: Any) -> Any:
+def _jump_rate(x: Densities, p: Parameters) -> Scalar:
     return (1 - p.alpha * x.rho + p.beta * x.rho**2) / p.tau
 
 
-def aggregating_rate(space: Space | None = None, **params: Any) -> Model:
+def aggregating_rate(space: Space | None = None, **params: ParameterValue) -> Model:
     """Logistic growth, with a jump rate that falls in company and rises in a crowd.
 
         rho' = r rho (1 - rho)      leaves at rate (1 - alpha rho + beta rho^2) / tau
@@ -38,11 +38,11 @@ def aggregating_rate(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def _shorter_in_company(x: Any, p: Any) -> Any:
+def _shorter_in_company(x: Densities, p: Parameters) -> dict[str, Scalar]:
     return {"stretch": jnp.maximum(x.rho, 1e-6) ** (-p.n / 2)}
 
 
-def aggregating_kernel(space: Space | None = None, **params: Any) -> Model:
+def aggregating_kernel(space: Space | None = None, **params: ParameterValue) -> Model:
     """Logistic growth, with jumps that are shorter from where the density is high.
 
         rho' = r rho (1 - rho)      leaves at rate `rate`; a jump's variance is the kernel's / rho^n
@@ -61,22 +61,24 @@ def aggregating_kernel(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def _by_stage(p: Any, name: str, t: Any) -> Any:
+def _by_stage(p: Parameters, name: str, t: Scalar) -> Scalar:
     return jnp.where(
         t <= p.end1, p[f"{name}1"], jnp.where(t <= p.end2, p[f"{name}2"], p[f"{name}3"])
     )
 
 
-def _infection(x: Any, p: Any, t: Any) -> Any:
+def _infection(x: Densities, p: Parameters, t: Scalar) -> Scalar:
     spores, entry, area = (_by_stage(p, name, t) for name in ("M", "E", "gamma"))
     return (p.s0 - x.infected) * p.a * entry * area * spores
 
 
-def _latency(p: Any, t: Any) -> Any:
+def _latency(p: Parameters, t: Scalar) -> Scalar:
     return _by_stage(p, "p", t)
 
 
-def peach_brown_rot(space: Space | None = None, *, step: float = 0.25, **params: Any) -> Model:
+def peach_brown_rot(
+    space: Space | None = None, *, step: float = 0.25, **params: ParameterValue
+) -> Model:
     """Brown rot in an orchard, through bloom (to day end1), green fruit (to end2) and ripe fruit.
 
         infected' = (s0 - infected) a E gamma N
@@ -97,6 +99,7 @@ def peach_brown_rot(space: Space | None = None, *, step: float = 0.25, **params:
         ("infected",),
         AgeOfInfection(_infection, _latency, "i", "beta", step=step),
         Emigration(1.0),
+        # Type checkers take a module without its own __init__ to have a dataclass's.
         space or line(100, 400, kernels.Bessel(1.0), edges="reflecting"),  # type: ignore[call-arg, arg-type]
         {"s0": 10.0, "a": 0.01, "i": 2.0, "beta": 0.05, "end1": 30.0, "end2": 90.0}
         | {f"{name}{stage}": v for name, row in stages.items() for stage, v in enumerate(row, 1)},

@@ -2,23 +2,29 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Iterable, Sequence
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from .. import Emigration, Map, Model, Space, ring
+from .. import Densities, Emigration, Map, Model, Parameters, Space, ring
 from .._results import checks
+from .._types import Scalar
+from ._types import ParameterValue, PerSpecies
+
+# A number or a parameter's name: one for all species, or one for each.
+_Coefficient: TypeAlias = float | str | Sequence[float | str]
 
 
 @dataclasses.dataclass(frozen=True)
 class _Sigmoid:
-    most: Any
-    steepness: Any
-    midpoint: Any
+    most: _Coefficient
+    steepness: _Coefficient
+    midpoint: _Coefficient
 
-    def __call__(self, x: Any, p: Any) -> Any:
-        def each(name: str) -> list[Any]:
+    def __call__(self, x: Densities, p: Parameters) -> PerSpecies:
+        def each(name: str) -> PerSpecies:
             given = getattr(self, name)
             values = given if isinstance(given, tuple) else (given,) * len(x)
             if len(values) != len(x):
@@ -32,7 +38,9 @@ class _Sigmoid:
         return [most * jax.nn.sigmoid(steep * (own - middle)) for own, most, steep, middle in rows]
 
 
-def sigmoid_dispersal(most: Any, steepness: Any, midpoint: Any) -> Emigration:
+def sigmoid_dispersal(
+    most: _Coefficient, steepness: _Coefficient, midpoint: _Coefficient
+) -> Emigration:
     """A movement rule: emigration that rises with a species' own density, or falls.
 
         leaving = most / (1 + exp(steepness (midpoint - x)))
@@ -41,24 +49,26 @@ def sigmoid_dispersal(most: Any, steepness: Any, midpoint: Any) -> Emigration:
     Source: Silva & Giordani (2008), Density-dependent dispersal in multiple species
     metapopulations, eq. 13.
     """
-
-    def fixed(given: Any) -> Any:
-        if isinstance(given, str):
-            return given
-        return tuple(map(fixed, given)) if hasattr(given, "__len__") else float(given)
-
-    return Emigration(_Sigmoid(fixed(most), fixed(steepness), fixed(midpoint)))
+    return Emigration(_Sigmoid(_hashable(most), _hashable(steepness), _hashable(midpoint)))
 
 
-def _ranked(x: Any, p: Any) -> Any:
+def _hashable(given: _Coefficient) -> _Coefficient:
+    if isinstance(given, str):
+        return given
+    if not isinstance(given, Iterable):
+        return float(given)
+    return tuple(value if isinstance(value, str) else float(value) for value in given)
+
+
+def _ranked(x: Densities, p: Parameters) -> PerSpecies:
     return x.x1 * jnp.exp(p.r1 * (1 - x.x1)), x.x2 * jnp.exp(p.r2 * (1 - p.alpha * x.x1 - x.x2))
 
 
-def _ranked_equilibrium(p: Any) -> Any:
+def _ranked_equilibrium(p: Parameters) -> PerSpecies:
     return 1.0, 1 - p.alpha
 
 
-def hierarchical_ricker(space: Space | None = None, **params: Any) -> Model:
+def hierarchical_ricker(space: Space | None = None, **params: ParameterValue) -> Model:
     """Two Ricker competitors, of which the first does not feel the second.
 
         x1 -> x1 exp(r1 (1 - x1))
@@ -80,7 +90,7 @@ def hierarchical_ricker(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def _ageing(x: Any, p: Any) -> Any:
+def _ageing(x: Densities, p: Parameters) -> PerSpecies:
     eggs = sum(p[f"g{age}"] * density for age, density in enumerate(x, 1))
     survivors = [p[f"p{age}"] * density for age, density in enumerate(x[:-1], 1)]
     return eggs * jnp.exp(-p.alpha * eggs), *survivors
@@ -90,15 +100,17 @@ def _ageing(x: Any, p: Any) -> Any:
 class _AgeEquilibrium:
     classes: int
 
-    def __call__(self, p: Any) -> Any:
-        reaching = [1.0]
+    def __call__(self, p: Parameters) -> PerSpecies:
+        reaching: list[Scalar | float] = [1.0]
         for age in range(1, self.classes):
             reaching.append(reaching[-1] * p[f"p{age}"])
         lifetime = sum(p[f"g{age}"] * chance for age, chance in enumerate(reaching, 1))
         return [chance * jnp.log(lifetime) / (p.alpha * lifetime) for chance in reaching]
 
 
-def age_structured(space: Space | None = None, *, classes: int = 2, **params: Any) -> Model:
+def age_structured(
+    space: Space | None = None, *, classes: int = 2, **params: ParameterValue
+) -> Model:
     """One species in `classes` age classes, with Ricker recruitment.
 
         w = g1 x1 + g2 x2 + ...

@@ -1,19 +1,18 @@
 """Predators and their prey in continuous time."""
 
-from typing import Any
+from .. import Densities, Emigration, Flow, Model, Parameters, Space, chain, ring
+from ._types import ParameterValue, PerSpecies
 
-from .. import Emigration, Flow, Model, Space, chain, ring
 
-
-def _mass_action(x: Any, p: Any) -> Any:
+def _mass_action(x: Densities, p: Parameters) -> PerSpecies:
     return x.prey * (p.r - x.predator), x.predator * (x.prey - p.mu)
 
 
-def _mass_action_equilibrium(p: Any) -> Any:
+def _mass_action_equilibrium(p: Parameters) -> PerSpecies:
     return p.mu, p.r
 
 
-def lotka_volterra(space: Space | None = None, **params: Any) -> Model:
+def lotka_volterra(space: Space | None = None, **params: ParameterValue) -> Model:
     """Lotka-Volterra predator and prey, with its family of neutral cycles.
 
         prey'     = r prey - prey predator         leaves at rate m_H
@@ -32,7 +31,7 @@ def lotka_volterra(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def _with_pool(x: Any, p: Any) -> Any:
+def _with_pool(x: Densities, p: Parameters) -> PerSpecies:
     eaten = x.prey * x.predator / (1 + p.T_h * x.prey)
     return (
         p.r * x.prey - eaten,
@@ -41,14 +40,14 @@ def _with_pool(x: Any, p: Any) -> Any:
     )
 
 
-def _pool_equilibrium(p: Any) -> Any:
+def _pool_equilibrium(p: Parameters) -> PerSpecies:
     death = p.d + p.e * p.s / (p.iota + p.s)
     prey = death / (1 - death * p.T_h)
     predator = p.r * (1 + p.T_h * prey)
     return prey, predator, p.e * predator / (p.iota + p.s)
 
 
-def disperser_pool(space: Space | None = None, **params: Any) -> Model:
+def disperser_pool(space: Space | None = None, **params: ParameterValue) -> Model:
     """Predators that reach other patches only through a local pool of dispersers.
 
         eaten     = prey predator / (1 + T_h prey)
@@ -70,21 +69,21 @@ def disperser_pool(space: Space | None = None, **params: Any) -> Model:
     ).with_params(**params)
 
 
-def _saturating(x: Any, p: Any) -> Any:
+def _saturating(x: Densities, p: Parameters) -> PerSpecies:
     eaten = x.prey * x.predator / (1 + p.h * x.prey)
     return x.prey * (1 - x.prey / p.k) - eaten, eaten - p.mu * x.predator
 
 
-def _time_budget(x: Any, p: Any) -> Any:
+def _time_budget(x: Densities, p: Parameters) -> PerSpecies:
     return 0.0, p.D * (1 + p.theta * p.h * x.prey) / (1 + p.h * x.prey)
 
 
-def _saturating_equilibrium(p: Any) -> Any:
+def _saturating_equilibrium(p: Parameters) -> PerSpecies:
     prey = p.mu / (1 - p.h * p.mu)
     return prey, (1 + p.h * prey) * (1 - prey / p.k)
 
 
-def rosenzweig_macarthur(space: Space | None = None, **params: Any) -> Model:
+def rosenzweig_macarthur(space: Space | None = None, **params: ParameterValue) -> Model:
     """Rosenzweig-MacArthur predators that move less while they handle prey.
 
         eaten     = prey predator / (1 + h prey)
