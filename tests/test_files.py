@@ -2,13 +2,16 @@ from pathlib import Path
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.csgraph import connected_components
 from support import field_data, logistic
 
 import jaxmeta as jm
+from jaxmeta._cli.main import main
 
 CLEAN = "trap,distance_m,count\na,1.5,30\nb,12.25,4\nc,1200,0\n"
 
@@ -118,6 +121,80 @@ def test_long_and_wide_censuses_and_labelled_matrices():
         jm.read_edges(saved("From,To,Weight\na,b,1\nb,a,0.25\n")).matrix.toarray(),
     ):
         assert found.tolist() == [[0, 1], [0.25, 0]]
+
+
+def exported(result, **options):
+    jm.export(result, "out.csv", **options)
+    return pd.read_csv("out.csv")
+
+
+def test_a_single_result_has_a_row_for_each_time_mode_or_parameter():
+    model, times = logistic(jm.ring(2)), np.array([0, 0.5, 2])
+    table = exported(jm.simulate(model, [0.1], times))
+    assert table.time.tolist() == times.tolist() and table.status.tolist() == [0, 0, 0]
+    np.testing.assert_allclose(table.densities_n_1, 1 / (1 + 9 * np.exp(-times)), 1e-6)
+    table = exported(jm.stability(model, [1]), words=True)
+    np.testing.assert_allclose(table[["mode", "growth"]], [[0, -1], [1, -1.2]])
+    assert table.verdict.tolist() == ["stable"] * 2 and table.status.tolist() == ["success"] * 2
+    logs = np.random.default_rng(0).normal(size=157)
+    fit = jm.fit_distances(np.exp(logs), "lognormal")
+    table = exported(fit).set_index("parameter")
+    assert table.estimate.to_dict() == pytest.approx(
+        {"scale": np.exp(logs.mean()), "shape": logs.std()}
+    )
+    assert table.covariance_shape["shape"] == pytest.approx(logs.var() / (2 * 157))
+    jm.export(fit, "out.nc")
+    xr.testing.assert_equal(xr.load_dataset("out.nc"), fit.to_xarray())
+    with pytest.raises(TypeError, match="got a list"):
+        jm.export([fit], "out.csv")
+
+
+FLAGS = {"flag_values": [-1, 0, 3], "flag_meanings": "not_run success extinct"}
+
+
+def test_a_result_that_found_nothing_keeps_its_status():
+    nothing = xr.Dataset({"status": ((), 3, FLAGS), "x": ("found", [])}, attrs={"rows": "found"})
+    assert exported(nothing, words=True).status.tolist() == ["extinct"]
+
+
+@pytest.mark.parametrize("kind", [str, object, np.dtypes.StringDType()])
+def test_words_and_text_survive_both_formats(kind):
+    text = ["=1+1", 'a, "b"\nc', " @é", ""]
+    dataset = xr.Dataset(
+        {"status": ("site", [0, 3, -1, 77], FLAGS), "note": ("site", np.array(text, kind))},
+        {"site": np.array(["-A1", "b", "c", "d"], kind)},
+    )
+    words = ["success", "extinct", "not_run", "77"]
+    assert exported(dataset).status.tolist() == [0, 3, -1, 77]
+    assert exported(dataset, words=True).fillna("").to_dict("list") == {
+        "site": ["'-A1", "b", "c", "d"],
+        "status": words,
+        "note": ["'=1+1", text[1], "' @é", ""],
+    }
+    jm.export(dataset, "out.nc", words=True)
+    read = xr.load_dataset("out.nc")
+    assert [read[name].values.tolist() for name in ("status", "note")] == [words, text]
+    assert read.site.values[0] == "-A1" and dataset.status.dtype.kind == "i"
+
+
+def test_words_from_a_study_and_from_the_command():
+    study = (
+        '[model]\ncatalogue = "rosenzweig_macarthur"\n[analysis]\nkind = "stability"\n'
+        '[axes]\nk = [4, 6]\n[output]\nresults = "out.csv"\nwords = true\n'
+    )
+    Path("s.toml").write_text(study)
+    assert main(["run", "s.toml"]) == 0
+    assert main(["export", "s.zarr", "words.csv", "--words"]) == 0
+    assert main(["export", "s.zarr", "codes.csv"]) == 0
+    # The paradox of enrichment sets in at k = 14 / 3.
+    for name in ("out.csv", "words.csv"):
+        assert pd.read_csv(name).verdict.tolist() == ["stable", "unstable_alone"]
+    assert pd.read_csv("codes.csv").verdict.tolist() == [
+        jm.Verdict.STABLE,
+        jm.Verdict.UNSTABLE_ALONE,
+    ]
+    Path("s.toml").write_text(study.replace("true", '"yes"'))
+    assert main(["run", "s.toml"]) == 2
 
 
 def test_the_field_networks():

@@ -2,11 +2,12 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from .._sweep.program import Analysis as MemberFunction
 from ..plot._common import plain
 
 
@@ -14,11 +15,12 @@ from ..plot._common import plain
 class Analysis:
     """What to run on each member, what to keep by default, and how to show it."""
 
-    function: Callable[..., Any]
-    picture: Callable[[xr.Dataset, Figure], Any]
+    function: MemberFunction
+    picture: Callable[[xr.Dataset, Figure], Axes | None]
     # The variables that the picture and the findings need; the first is the headline.
     drawn: tuple[str, ...]
     keep: tuple[str, ...] | None = None
+    # How many swept axes the picture can show.
     drawn_axes: int = 2
 
     def findings(self, dataset: xr.Dataset) -> Iterator[str]:
@@ -48,6 +50,7 @@ class Analysis:
 
 
 def _ranges(chosen: xr.DataArray) -> str:
+    """The span of the chosen members along each axis that they do not fill."""
     spans = []
     for dim in chosen.dims:
         values = chosen[dim][chosen.any([d for d in chosen.dims if d != dim])].values

@@ -1,14 +1,16 @@
 """The `fit` command."""
 
+import functools
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jaxmeta as jm
 
 from .._files.readers import COUNT, DISTANCE
 from .._files.table import Table
+from .._fitting.likelihood import Arguments
 from .._results.messages import one_of
 from .._writing import replacing
 from ..kernels._names import family_named
@@ -23,7 +25,7 @@ def fit(
     dim: int,
     picture: Path | None,
     save: Path | None,
-    **given: Any,
+    given: Arguments,
 ) -> int:
     """Fit each family, print the table, and write the picture and the best fit."""
     picture = picture or Path(f"{file.stem}-fit.png")
@@ -32,30 +34,20 @@ def fit(
     one_of("ending of --save", save.suffix.lower(), [".json"])
     chosen = [family_named(name) for name in (families or _USUAL).split(",")]
     try:
-        function, arguments, options = _data(
-            file, {k: v for k, v in given.items() if v is not None}
-        )
+        fit_to_data = _read(file, given)
     except ValueError as error:
         raise ValueError(_as_flags(error)) from None
     fits, refusals = [], []
     for family in chosen:
         try:
-            fits.append(function(*arguments, family, dim=dim, **options))
+            fits.append(fit_to_data(family, dim=dim))
         except ValueError as error:
             refusals.append(f"{family.__name__}: {_as_flags(error)}")
     if not fits:
         raise ValueError(refusals[0])
     for refusal in refusals:
         print(f"jaxmeta: warning: left out {refusal}", file=sys.stderr)
-    table = (
-        jm.compare_fits(fits)
-        .drop(columns="notes")
-        .rename(columns=lambda c: c.removesuffix("_distance"))
-    )
-    table = table.rename(columns={"parameters": "k", "log_likelihood": "log L", "tail": "99%"})
-    print(
-        table.to_string(float_format=lambda v: f"{v:.3f}" if 1e-3 <= abs(v) < 1e6 else f"{v:.2g}")
-    )
+    _print_comparison(fits)
     fits.sort(key=lambda one: (not one.converged, one.aic))
     if not fits[0].converged:
         return 1
@@ -66,7 +58,17 @@ def fit(
     return 0
 
 
+def _print_comparison(fits: list[jm.Fit]) -> None:
+    table = jm.compare_fits(fits).drop(columns="notes")
+    table = table.rename(columns=lambda name: name.removesuffix("_distance"))
+    table = table.rename(columns={"parameters": "k", "log_likelihood": "log L", "tail": "99%"})
+    print(
+        table.to_string(float_format=lambda v: f"{v:.3f}" if 1e-3 <= abs(v) < 1e6 else f"{v:.2g}")
+    )
+
+
 def _as_flags(error: ValueError) -> str:
+    """A message, with the command's flags in place of Python's arguments."""
     return re.sub(
         r"\b(distance|count|effort|weight|upper|sheet|decimal|encoding|resolution)=",
         r"--\1 ",
@@ -74,8 +76,10 @@ def _as_flags(error: ValueError) -> str:
     )
 
 
-def _data(file: Path, given: dict[str, Any]) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
-    def taken(*names: str) -> dict[str, Any]:
+def _read(file: Path, given: Arguments) -> Callable[..., jm.Fit]:
+    """The fit function that suits the file, with its data filled in. It uses up `given`."""
+
+    def taken(*names: str) -> Arguments:
         return {name: given.pop(name) for name in names if name in given}
 
     form = {name: given.pop(name, None) for name in ("sheet", "encoding", "decimal")}
@@ -84,21 +88,21 @@ def _data(file: Path, given: dict[str, Any]) -> tuple[Any, tuple[Any, ...], dict
     if "count" in given or (table.matching(COUNT) and not {"weight", "upper"} & set(given)):
         data = jm.read_counts(file, **form, **taken("distance", "count", "effort"))
         options = {"effort": data.effort} | taken("observation")
-        found = jm.fit_counts, (data.distance, data["count"]), options
+        fit_to_data = functools.partial(jm.fit_counts, data.distance, data["count"], **options)
         what = "counts in traps (if they are numbers of individuals a distance, use --weight)"
     else:
         data = jm.read_distances(file, **form, **taken("distance", "weight", "upper"))
-        options = {"weights": data.get("weight"), "upper": data.get("upper")} | taken(
-            "limit", "resolution"
-        )
-        found, what = (jm.fit_distances, (data.distance,), options), "distances"  # type: ignore[assignment]
+        options = {"weights": data.get("weight"), "upper": data.get("upper")}
+        options |= taken("limit", "resolution")
+        fit_to_data = functools.partial(jm.fit_distances, data.distance, **options)
+        what = "distances"
     if given:
         raise ValueError(f"--{next(iter(given))} does not apply to {what}; leave it out.")
     print(f"{len(data)} {what}", flush=True)
-    return found
+    return fit_to_data
 
 
-def _draw(fits: list[Any], path: Path) -> None:
+def _draw(fits: list[jm.Fit], path: Path) -> None:
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(13, 4.8), layout="constrained")

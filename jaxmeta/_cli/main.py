@@ -9,9 +9,10 @@ import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
 from .._results.messages import JaxmetaWarning
+from . import USER_MODULE
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -32,6 +33,9 @@ def _parser() -> argparse.ArgumentParser:
     export = commands.add_parser("export", help="convert a store to CSV or NetCDF")
     export.add_argument("store", type=Path, help="a Zarr folder")
     export.add_argument("file", type=Path, help="a name that ends in .csv or .nc")
+    export.add_argument(
+        "--words", action="store_true", help='write words such as "stable" in place of codes'
+    )
     models = commands.add_parser("models", help="list the catalogue, or describe one model")
     models.add_argument("name", nargs="?", help="a model to describe in full")
     commands.add_parser("demo", help="run a bundled study in the current folder")
@@ -116,14 +120,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 2
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(
+    message: Warning | str,
+    category: type[Warning],
+    filename: str,
+    lineno: int,
+    file: TextIO | None = None,
+    line: str | None = None,
+) -> None:
     print(f"jaxmeta: warning: {message}", file=sys.stderr)
 
 
 def _in_users_code(error: BaseException) -> str:
     """Where in the user's model file an error arose, if it did."""
-    from .study import USER_MODULE
-
     frames = traceback.walk_tb((error.__cause__ or error).__traceback__)
     own = [(f, line) for f, line in frames if f.f_globals.get("__name__") == USER_MODULE]
     return f"\n  at {own[-1][0].f_code.co_filename}, line {own[-1][1]}" if own else ""

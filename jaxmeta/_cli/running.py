@@ -5,7 +5,7 @@ import itertools
 import time
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -16,6 +16,9 @@ from .._sweep.sweep import checked_part, in_memory, into_store, prepared
 from .._writing import replacing
 from .study import Study, read_study
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 # Larger results stay in their store, unless the study names a file for them.
 _MOST_EXPORTED = 5 * 10**8
 
@@ -24,7 +27,7 @@ def run(
     study: Path,
     store: Path | None = None,
     scheduler: str | None = None,
-    part: Any = None,
+    part: tuple[int, int] | None = None,
     stored: bool = True,
 ) -> int:
     """Run a study file."""
@@ -54,11 +57,11 @@ def run(
     grid = " x ".join(f"{n} {dim}" for dim, n in status.sizes.items())
     members = f"{status.size} members ({grid})" if status.size > 1 else "One member"
     print(f"{members} in {time.perf_counter() - began:.1f} s")
-    results = plan.results or [study.with_suffix(".nc")] * (
-        dataset.nbytes < _MOST_EXPORTED or not stored
-    )
+    results = plan.results
+    if not results and (dataset.nbytes < _MOST_EXPORTED or not stored):
+        results = [study.with_suffix(".nc")]
     for path in results:
-        export(dataset, path)
+        export(dataset, path, words=plan.words)
     return _report(plan, dataset, results)
 
 
@@ -73,7 +76,7 @@ def _own_store(study: Path, program: Program, text: str) -> Store:
 
 
 @contextlib.contextmanager
-def _connected(scheduler: str | None) -> Iterator[Any]:
+def _connected(scheduler: str | None) -> Iterator["Client | None"]:
     if scheduler is None:
         yield None
         return

@@ -3,29 +3,41 @@
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
 import jaxmeta as jm
 
+from ..kernels import Kernel
 from ..kernels._names import family_named
 from . import tables
+from .tables import Keys, Value
 
+Read = TypeVar("Read")
 _KINDS = ("chain", "ring", "lattice", "complete", "network", "landscape", "line", "plane")
 
 
-def read_file(where: str, given: Any, folder: Path, reader: Callable[..., Any]) -> Any:
+def read_file(where: str, given: Value, folder: Path, reader: Callable[..., Read]) -> Read:
     """A file's name, or a table of its name and the reader's options."""
     known = ["file", *list(inspect.signature(reader).parameters)[1:]]
-    keys = tables.table(
-        where, {"file": given} if isinstance(given, str) else given, known, ["file"]
-    )
+    keys = tables.table(where, _as_table(given), known, ["file"])
     return reader(folder / tables.text(where, keys.pop("file")), **keys)
 
 
-def read_space(where: str, given: Any, folder: Path) -> Any:
-    """The space that a table describes."""
+def _as_table(file: Value) -> Value:
+    return {"file": file} if isinstance(file, str) else file
+
+
+def read_spaces(given: Value, folder: Path) -> jm.Space | dict[str, jm.Space]:
+    """The one space of [space], or one for each species."""
+    keys = tables.table("[space]", given)
+    if keys and "kind" not in keys and all(isinstance(value, dict) for value in keys.values()):
+        return {name: _space(f"[space.{name}]", value, folder) for name, value in keys.items()}
+    return _space("[space]", keys, folder)
+
+
+def _space(where: str, given: Value, folder: Path) -> jm.Space:
     keys = tables.table(where, given)
     if "kernel" in keys:
         keys["kernel"] = _kernel(f"kernel in {where}", keys["kernel"], folder)
@@ -33,17 +45,17 @@ def read_space(where: str, given: Any, folder: Path) -> Any:
         found = read_file(f"patches in {where}", keys.pop("patches"), folder, jm.read_patches)
         keys = {"coordinates": found[["x", "y"]], "areas": found.area, **found.attrs} | keys
     elif keys.get("kind") == "network" and "edges" in keys:
-        keys["matrix"] = read_file(
-            f"edges in {where}", keys.pop("edges"), folder, jm.read_edges
-        ).matrix
-    elif isinstance(file := keys.get("matrix"), str | dict):
-        file = {"file": file} if isinstance(file, str) else file
-        file = file | {"sources": keys.pop("sources")} if "sources" in keys else file
+        links = read_file(f"edges in {where}", keys.pop("edges"), folder, jm.read_edges)
+        keys["matrix"] = links.matrix
+    elif isinstance(keys.get("matrix"), str | dict):
+        # The reader turns the matrix, so the network must not turn it again.
+        file = tables.table(where, _as_table(keys["matrix"]))
+        file |= {"sources": keys.pop("sources")} if "sources" in keys else {}
         keys["matrix"] = read_file(f"matrix in {where}", file, folder, jm.read_matrix).matrix
     return tables.build(where, keys, {name: getattr(jm, name) for name in _KINDS})
 
 
-def read_start(given: Any, folder: Path) -> Any:
+def read_start(given: Value, folder: Path) -> Value | np.ndarray:
     """A start, in which `{census = file}` stands for that file's first census."""
     if not isinstance(given, dict):
         return given
@@ -53,37 +65,40 @@ def read_start(given: Any, folder: Path) -> Any:
     return np.array(first.fillna(first.mean()))
 
 
-def _kernel(where: str, given: Any, folder: Path) -> Any:
+def _kernel(where: str, given: Value, folder: Path) -> Kernel:
     keys = tables.table(where, given)
     if "fit" in keys:
         tables.table(where, keys, ["fit"])
-        return _converged(where, jm.load_fit(folder / tables.text(where, keys["fit"])))
+        return _kernel_of(where, jm.load_fit(folder / tables.text(where, keys["fit"])))
     kind = tables.table(where, keys, required=["kind"])["kind"]
     if kind == "mixture":
-        parts = tables.table(where, keys, ("kind", "kernels", "weights"), ("kernels", "weights"))
-        return jm.kernels.Mixture(
-            [_kernel(where, one, folder) for one in parts["kernels"]], parts["weights"]
-        )
-    family, options = (
-        family_named(kind),
-        {k: v for k, v in keys.items() if k not in ("kind", "distances", "counts")},
-    )
-    if "distances" in keys:
-        data = read_file(where, keys["distances"], folder, jm.read_distances)
-        options |= {"weights": data.get("weight"), "upper": data.get("upper")}
-        return _converged(where, jm.fit_distances(data.distance, family, **options))
-    if "counts" in keys:
-        data = read_file(where, keys["counts"], folder, jm.read_counts)
-        return _converged(
-            where,
-            jm.fit_counts(data.distance, data["count"], family, effort=data.effort, **options),
-        )
+        tables.table(where, keys, ("kind", "kernels", "weights"), ("kernels", "weights"))
+        parts = [_kernel(where, part, folder) for part in keys["kernels"]]
+        return jm.kernels.Mixture(parts, keys["weights"])
+    family = family_named(kind)
+    if "distances" in keys or "counts" in keys:
+        return _kernel_of(where, _fitted(where, family, keys, folder))
     if "scale" in keys:
-        keys[next(iter(inspect.signature(family).parameters))] = keys.pop("scale")
+        # A Gaussian calls it sigma.
+        keys[family._scale_name] = keys.pop("scale")
     return tables.build(where, keys, {kind: family})
 
 
-def _converged(where: str, fit: Any) -> Any:
+def _fitted(where: str, family: type[Kernel], keys: Keys, folder: Path) -> jm.Fit:
+    options = {k: v for k, v in keys.items() if k not in ("kind", "distances", "counts")}
+    if "distances" in keys:
+        data = read_file(where, keys["distances"], folder, jm.read_distances)
+        options |= {"weights": data.get("weight"), "upper": data.get("upper")}
+        return jm.fit_distances(data.distance, family, **options)
+    data = read_file(where, keys["counts"], folder, jm.read_counts)
+    return jm.fit_counts(data.distance, data["count"], family, effort=data.effort, **options)
+
+
+def _kernel_of(where: str, fit: jm.Fit) -> Kernel:
     if not fit.converged:
         raise ValueError(f"{where}: {fit.notes[0]}")
+    if fit.kernel is None:
+        raise ValueError(
+            f"{where}: the saved fit of {fit.family} holds no kernel; name a fit of a kernel family."
+        )
     return fit.kernel

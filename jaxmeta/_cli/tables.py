@@ -2,19 +2,25 @@
 
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
 from .._results import checks
 from .._results.messages import one_of
 
+# A TOML table. Its values are as the user wrote them, and are checked by whatever takes them.
+Keys: TypeAlias = dict[str, Any]
+Value: TypeAlias = str | float | list["Value"] | Keys
+Built = TypeVar("Built")
+Listed = TypeVar("Listed")
+
 
 def table(
-    where: str, value: Any, known: Iterable[str] | None = None, required: Iterable[str] = ()
-) -> dict[str, Any]:
+    where: str, value: Value, known: Iterable[str] | None = None, required: Iterable[str] = ()
+) -> Keys:
     """A table that has its required keys, and no unknown one."""
-    if not isinstance(value, Mapping):
+    if not isinstance(value, dict):
         raise ValueError(f"{where} must be a table of keys and values, got {value!r}.")
     if known is not None:
         known = list(known)
@@ -26,41 +32,47 @@ def table(
     return dict(value)
 
 
-def text(where: str, value: Any) -> str:
+def text(where: str, value: Value) -> str:
     """A value in quotes."""
     if not isinstance(value, str):
         raise ValueError(f"{where} must be text in quotes, got {value!r}.")
     return value
 
 
-def build(where: str, value: Any, kinds: Mapping[str, Callable[..., Any]], *given: Any) -> Any:
-    """Call the function that a table's `kind` names; its other keys are the arguments."""
+def texts(where: str, value: Value) -> list[str]:
+    """One value in quotes, or a list of them."""
+    return [text(where, one) for one in (value if isinstance(value, list) else [value])]
+
+
+def flag(where: str, value: Value) -> bool:
+    """True or false."""
+    if not isinstance(value, bool):
+        raise ValueError(f"{where} must be true or false, without quotes; got {value!r}.")
+    return value
+
+
+def build(
+    where: str, value: Value, kinds: Mapping[str, Callable[..., Built]], *given: bool
+) -> Built:
+    """Call the function that a table's `kind` names, with `given` and then the table's other keys."""
     keys = table(where, value)
     if "kind" not in keys:
-        table(
-            where,
-            value,
-            {"kind", *(n for f in kinds.values() for n in inspect.signature(f).parameters)},
-            ["kind"],
-        )
+        # It may be there, but misspelt.
+        known = {name for f in kinds.values() for name in inspect.signature(f).parameters}
+        table(where, value, {"kind", *known}, ["kind"])
     one_of(f"kind in {where}", keys["kind"], kinds)
     function = kinds[keys.pop("kind")]
     arguments = list(inspect.signature(function).parameters.values())[len(given) :]
-    table(
-        where,
-        keys,
-        [a.name for a in arguments],
-        [a.name for a in arguments if a.default is a.empty],
-    )
-    return function(*given, **keys)
+    required = [argument.name for argument in arguments if argument.default is argument.empty]
+    return function(*given, **table(where, keys, [a.name for a in arguments], required))
 
 
-def values(where: str, value: Any) -> Any:
+def values(where: str, value: Keys | Listed) -> np.ndarray | Listed:
     """A list, or a range written as {from, to, count, spacing} or, for whole numbers, {from, to}."""
-    if not isinstance(value, Mapping):
+    if not isinstance(value, dict):
         return value
     keys = table(where, value, ("from", "to", "count", "spacing"), ("from", "to"))
-    low, high = (checks.number(f"{where}.{key}", keys[key]) for key in ("from", "to"))
+    low, high = (float(checks.number(f"{where}.{key}", keys[key])) for key in ("from", "to"))
     if keys.keys() == {"from", "to"} and all(isinstance(v, int) for v in keys.values()):
         return np.arange(keys["from"], keys["to"] + 1)
     table(where, keys, required=["count"])

@@ -6,13 +6,16 @@ import io
 import re
 import zipfile
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from .._results.messages import one_of, warn
 
+if TYPE_CHECKING:
+    from _csv import Reader
+
 MOST_BYTES = 100 * 10**6
 _MOST_CELLS = 2 * 10**7
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     b"\xff\xfe\0\0": "utf-32",
     b"\0\0\xfe\xff": "utf-32",
     b"\xff\xfe": "utf-16",
@@ -46,8 +49,9 @@ def read_bytes(path: Path) -> bytes:
 def decoded(path: Path, content: bytes, encoding: str | None = None) -> str:
     """Text with plain line ends. What is neither marked nor UTF-8 is taken as Windows-1252."""
     chosen = encoding or next(
-        (name for mark, name in _MARKS.items() if content.startswith(mark)), None
+        (name for mark, name in _BYTE_ORDER_MARKS.items() if content.startswith(mark)), None
     )
+    # Unmarked UTF-16 shows in the zero byte of each plain character.
     if chosen is None and content[:200].count(0) > len(content[:200]) / 5:
         chosen = (
             "utf-16-le" if content[1:200:2].count(0) > content[:200:2].count(0) else "utf-16-be"
@@ -89,12 +93,13 @@ def read_rows(path: Path, sheet: str | None, encoding: str | None) -> tuple[list
     return rows, separator
 
 
-def _parsed(lines: list[str], separator: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
+def _parsed(lines: list[str], separator: str) -> "Reader":
     lines = [line.strip() + "\n" for line in lines] if separator == " " else lines
-    return csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True, strict=strict)
+    return csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True)
 
 
 def _separator(lines: list[str]) -> str:
+    """The first candidate that splits most of a sample's later lines, which are past any title."""
     sample = [line for line in lines[:2000] if line.strip() and not line.startswith("#")][:200]
     numbers = [re.fullmatch(r"\s*(-?\d+(,\d+)?|NA)\s*", line) for line in sample]
     header = next((sample[i - 1] for i, number in enumerate(numbers) if number and i), ",")
@@ -113,8 +118,8 @@ def _separator(lines: list[str]) -> str:
 def _split(path: Path, text: str) -> tuple[list[tuple[int, list[str]]], str]:
     lines, found = io.StringIO(text, newline="\n").readlines(), []
     declared = re.match(r'"?sep=(.)"?\n', text)
-    lines[: bool(declared)] = ["\n"] * bool(declared)
-    reader = None
+    if declared:  # as Excel allows; the blank line keeps the rows' numbers
+        lines[0] = "\n"
     try:
         separator = declared[1] if declared else _separator(lines)
         reader = _parsed(lines, separator)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from .._results.messages import warn
-from .readers import COUNT, PATCH, File, names_in
+from .._types import FilePath
+from .readers import COUNT, PATCH, names_in
 from .table import Table, is_missing, label
 
 _TIME = "year|time|date|day|t|generation|week|census"
@@ -26,7 +27,7 @@ def _moment(cell: str) -> float | datetime.datetime | None:
 
 
 def read_census(
-    path: File,
+    path: FilePath,
     *,
     patch: str | None = None,
     time: str | None = None,
@@ -42,8 +43,8 @@ def read_census(
     """
     table = Table(path, sheet, encoding, decimal, [_TIME, PATCH])
     table.take_header(always=True)
-    when = table.column("time", time, f"({_TIME})s?$", needed=False)
-    where = table.column("patch", patch, f"({PATCH})(_?id|_name)?$", needed=False)
+    when = table.optional_column("time", time, f"({_TIME})s?$")
+    where = table.optional_column("patch", patch, f"({PATCH})(_?id|_name)?$")
     if when is None:
         return _in_order(table, _by_columns(table, where))
     times = [_moment(row.cells[when]) for row in table.rows]
@@ -59,10 +60,8 @@ def read_census(
         return _in_order(table, pd.DataFrame(table.numbers(columns, gaps=True).T, names, times))
     rest = table.value_columns((when, where))
     value = table.header[rest[0]] if value is None and len(rest) == 1 else value
-    numbers = table.numbers(
-        [table.column("value", value, f"{COUNT}|density|value") or 0], gaps=True
-    )
-    found: dict[object, dict[str, float]] = {}
+    numbers = table.numbers([table.column("value", value, f"{COUNT}|density|value")], gaps=True)
+    found: dict[float | datetime.datetime | None, dict[str, float]] = {}
     for row, moment, (number,) in zip(table.rows, times, numbers, strict=True):
         name = label(row.cells[where])
         if is_missing(name) or name in found.setdefault(moment, {}):
@@ -78,6 +77,7 @@ def read_census(
 
 
 def _by_columns(table: Table, where: int | None) -> pd.DataFrame:
+    """A wide table with a column for each time."""
     times = {
         j: moment for j, name in enumerate(table.header) if (moment := _moment(name)) is not None
     }
@@ -97,6 +97,7 @@ def _by_columns(table: Table, where: int | None) -> pd.DataFrame:
 
 
 def _in_order(table: Table, frame: pd.DataFrame) -> pd.DataFrame:
+    """With its times as rising numbers."""
     times = list(frame.columns)
     dated = [isinstance(time, datetime.datetime) for time in times]
     if any(dated) != all(dated) or frame.columns.has_duplicates:

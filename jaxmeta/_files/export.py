@@ -1,79 +1,138 @@
-"""A sweep's dataset as CSV or NetCDF, for R and spreadsheets."""
+"""A sweep's dataset or a single result as CSV or NetCDF, for R and spreadsheets."""
 
 import itertools
-import os
+import math
+from collections.abc import Hashable
 from pathlib import Path
-from typing import Any
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._types import FilePath
 from .._writing import replacing
 
 FORMATS = (".csv", ".nc")
 _CELLS_AT_ONCE = 2**21
+# NumPy's kinds for text of fixed length, text of any length, and Python objects.
+_TEXT = "UTO"
 
 
-def export(dataset: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Write a sweep's dataset to a ".csv" or ".nc" (NetCDF) file.
+@runtime_checkable
+class HasDataset(Protocol):
+    """A result, branch, curve or fit."""
 
-    The CSV has a row for each member, and a column for each number, such as `growth_3` or
-    `amplitude_prey`. In both, a complex variable becomes `name_real` and `name_imag`.
+    def to_xarray(self) -> xr.Dataset: ...
+
+
+def export(dataset: xr.Dataset | HasDataset, path: FilePath, *, words: bool = False) -> None:
+    """Write a sweep's dataset, or any result, branch or fit, to a ".csv" or ".nc" (NetCDF) file.
+
+    A sweep's CSV has a row for each member, and a column for each number, such as `growth_3` or
+    `amplitude_prey`. A single result's has a row for each time, mode, point or parameter. In both
+    formats, a complex variable becomes `name_real` and `name_imag`.
+
+    With `words`, a status, verdict or kind is written as a word such as "stable", not as its code.
     """
-    path = Path(path)
+    path, is_result = Path(path).expanduser(), not isinstance(dataset, xr.Dataset)
     if path.suffix.lower() not in FORMATS:
         raise ValueError(f"path is {str(path)!r}; end it in {' or '.join(FORMATS)}.")
+    if not isinstance(dataset, xr.Dataset):
+        if not isinstance(dataset, HasDataset):
+            raise TypeError(
+                f"dataset must be a sweep's dataset, or one result, branch or fit; got a "
+                f"{type(dataset).__name__}. Export the items of a list one by one."
+            )
+        dataset = dataset.to_xarray()
     if "status" not in dataset:
         raise ValueError('dataset has no "status"; keep it, so that failures stay marked.')
-    if path.suffix.lower() == ".nc" and dataset.nbytes > 2 * 10**9:
+    with replacing(path) as temporary:
+        if path.suffix.lower() == ".nc":
+            _write_netcdf(dataset, temporary, words)
+        else:
+            _write_table(dataset, temporary, words, is_result)
+
+
+def _writable(dataset: xr.Dataset, words: bool) -> xr.Dataset:
+    """With only real numbers and plain text."""
+    for name, variable in dict(dataset.variables).items():
+        if variable.dtype.kind == "c":
+            parts = {f"{name}_real": variable.real, f"{name}_imag": variable.imag}
+            dataset = dataset.drop_vars([name]).assign(parts)
+        elif variable.dtype.kind == "T":
+            text = np.array(variable.values.tolist(), str).reshape(variable.shape)
+            dataset = dataset.assign({name: (variable.dims, text, variable.attrs)})
+        elif words and "flag_meanings" in variable.attrs:
+            dataset = dataset.assign({name: _in_words(variable)})
+    return dataset
+
+
+def _in_words(variable: xr.Variable) -> xr.Variable:
+    """By the attributes of the CF conventions. A code of the user's own stays a number."""
+    flags = np.ravel(variable.attrs["flag_values"]).tolist()
+    meanings = dict(zip(flags, variable.attrs["flag_meanings"].split(), strict=True))
+    codes, where = np.unique(variable.values, return_inverse=True)
+    # `Dataset.where` leaves NaN among the codes.
+    names = ["NA" if math.isnan(c) else meanings.get(c, f"{c:.0f}") for c in codes.tolist()]
+    return xr.Variable(variable.dims, np.array(names, str)[where].reshape(variable.shape))
+
+
+def _write_netcdf(dataset: xr.Dataset, path: Path, words: bool) -> None:
+    """The classic format, which SciPy writes without a C library."""
+    if dataset.nbytes > 2 * 10**9:
         raise ValueError(
             f"dataset takes {dataset.nbytes / 1e9:.1f} GB, over this NetCDF format's 2 GB; export a "
             "selection, or a CSV."
         )
-    with replacing(path) as temporary:
-        if path.suffix.lower() == ".nc":
-            _real(dataset).drop_encoding().to_netcdf(temporary, engine="scipy")
-        else:
-            _write_table(dataset, temporary)
+    _writable(dataset, words).drop_encoding().to_netcdf(path, engine="scipy")
 
 
-def _real(dataset: xr.Dataset) -> xr.Dataset:
-    for name, values in dict(dataset.variables).items():
-        if values.dtype.kind == "T":
-            dataset = dataset.assign_coords({name: values.values.tolist()})
-        if values.dtype.kind == "c":
-            parts = {f"{name}_real": values.real, f"{name}_imag": values.imag}
-            dataset = dataset.drop_vars([name]).assign(parts)
-    return dataset
-
-
-def _write_table(dataset: xr.Dataset, path: Path) -> None:
-    swept = list(dataset["status"].dims)
-    if not swept:
-        dataset, swept = dataset.expand_dims("member"), ["member"]
-    dataset = dataset.assign_coords({dim: dataset[dim] for dim in swept})
-    length = dataset.sizes[swept[0]]
-    stride = max(1, _CELLS_AT_ONCE * length // sum(v.size for v in dataset.data_vars.values()))
+def _write_table(dataset: xr.Dataset, path: Path, words: bool, is_result: bool) -> None:
+    """A part at a time, since a store may not fit in memory."""
+    along, own = list(dataset["status"].dims), str(dataset.attrs.get("rows", ""))
+    if own in dataset.dims and own not in along:
+        # A result that found nothing keeps one row, for its status.
+        found = dataset.sizes[own] > 0
+        dataset, along = (dataset, [*along, own]) if found else (dataset.drop_dims(own), along)
+    if not along and not is_result:
+        dataset, along = dataset.expand_dims("member"), ["member"]
+    dataset = dataset.assign_coords({dim: dataset[dim] for dim in along})
     with path.open("w", encoding="utf-8", newline="") as file:
-        for start in range(0, length, stride):
-            part = _real(dataset.isel({swept[0]: slice(start, start + stride)}).load())
-            _rows(part, swept).to_csv(file, header=start == 0, index=False, na_rep="NA")
+        for i, chosen in enumerate(_parts(dataset, along)):
+            table = _table(_writable(dataset.isel(chosen).load(), words), along)
+            table.to_csv(file, header=i == 0, index=False, na_rep="NA")
 
 
-def _rows(dataset: xr.Dataset, swept: list[Any]) -> pd.DataFrame:
-    sizes = {dim: dataset.sizes[dim] for dim in swept}
-    axes = [name for name, c in dataset.coords.items() if c.ndim <= 1 and set(c.dims) <= set(swept)]
+def _parts(dataset: xr.Dataset, along: list[Hashable]) -> list[dict[Hashable, slice]]:
+    """Slices of the first axis of rows."""
+    if not along:
+        return [{}]
+    first, *others = along
+    columns = sum(
+        math.prod(n for dim, n in variable.sizes.items() if dim not in along)
+        for variable in dataset.data_vars.values()
+    )
+    cells = columns * math.prod(dataset.sizes[dim] for dim in others)
+    stride = max(1, _CELLS_AT_ONCE // max(cells, 1))
+    return [{first: slice(i, i + stride)} for i in range(0, dataset.sizes[first] or 1, stride)]
+
+
+def _table(dataset: xr.Dataset, along: list[Hashable]) -> pd.DataFrame:
+    """A row for each place `along` those axes; a variable's other axes are spread over columns."""
+    sizes = {dim: dataset.sizes[dim] for dim in along}
+    axes = [name for name, c in dataset.coords.items() if c.ndim <= 1 and set(c.dims) <= set(along)]
     names, columns = [], []
     for name in [*axes, *dataset.data_vars]:
         variable = dataset[name].variable
         inner = {dim: n for dim, n in variable.sizes.items() if dim not in sizes}
-        flat = variable.set_dims(sizes | inner).values.reshape(np.prod(list(sizes.values())), -1)
-        for labels, column in zip(
-            itertools.product(*(dataset[dim].values for dim in inner)), flat.T, strict=True
-        ):
+        shape = math.prod(sizes.values()), math.prod(inner.values())
+        cells = variable.set_dims(sizes | inner).values.reshape(shape)
+        if cells.dtype.kind in _TEXT:
+            cells = np.frompyfunc(lambda v: as_text(v) if isinstance(v, str) else v, 1, 1)(cells)
+        for labels in itertools.product(*(dataset[dim].values for dim in inner)):
             names.append(as_text("_".join(map(str, (name, *labels)))))
-            columns.append(column)
+        columns.extend(cells.T)
     return pd.DataFrame(dict(enumerate(columns))).set_axis(names, axis=1)
 
 

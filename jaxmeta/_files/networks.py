@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
+from jaxtyping import Float
 
 from .._results.messages import one_of
-from .readers import File, names_in
+from .._types import FilePath
+from .readers import names_in
 from .table import Table, is_missing, is_value, label, tidy
 
 _SOURCE = "from|source|origin|src|upstream"
@@ -18,18 +20,18 @@ _TARGET = "to|target|destination|dest|downstream|sink"
 class Connections(NamedTuple):
     """`matrix[i, j]` is the link from patch i to patch j; `patches` holds their names."""
 
-    matrix: Any
+    matrix: Float[np.ndarray, "patch patch"] | scipy.sparse.csr_array
     patches: list[str]
 
 
 def read_edges(
-    path: File,
+    path: FilePath,
     *,
     source: str | None = None,
     target: str | None = None,
     weight: str | None = None,
     directed: bool = True,
-    patches: Sequence[Any] | None = None,
+    patches: Sequence[str | float] | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -41,22 +43,19 @@ def read_edges(
     """
     table = Table(path, sheet, encoding, decimal, [_SOURCE, _TARGET])
     table.take_header()
-    start = (
-        table.column(
-            "source", source, _SOURCE if table.matching(_SOURCE) else "(reach|patch|site|node|id)$"
-        )
-        or 0
-    )
-    end = table.column("target", target, _TARGET) or 0
-    weighed = table.column(
-        "weight", weight, "weight|prob|probability|chance|flow|rate", needed=False
-    )
-    known = [label(str(name)) for name in patches] if patches is not None else [
-        label(row.cells[j]) for j in (start, end) for row in table.rows if not is_missing(row.cells[j])
-    ]  # fmt: skip
+    # A river's table often lists each reach by its own name, beside the one downstream.
+    own_name = "(reach|patch|site|node|id)$"
+    start = table.column("source", source, _SOURCE if table.matching(_SOURCE) else own_name)
+    end = table.column("target", target, _TARGET)
+    weighed = table.optional_column("weight", weight, "weight|prob|probability|chance|flow|rate")
+    if patches is None:
+        cells = (row.cells[j] for j in (start, end) for row in table.rows)
+        known = [label(cell) for cell in cells if not is_missing(cell)]
+    else:
+        known = [label(str(name)) for name in patches]
     places = {name: i for i, name in enumerate(dict.fromkeys(known))}
     for row in table.rows:
-        for j in (start, end)[: 2 - is_missing(row.cells[end])]:
+        for j in (start,) if is_missing(row.cells[end]) else (start, end):
             if label(row.cells[j]) not in places:
                 table.refuse(row, j, "is not a patch; mend it, or add it to patches=.")
     table.rows = [row for row in table.rows if not is_missing(row.cells[end])]
@@ -75,7 +74,7 @@ def read_edges(
 
 
 def read_matrix(
-    path: File,
+    path: FilePath,
     *,
     sources: str | None = None,
     sheet: str | None = None,
@@ -94,6 +93,7 @@ def read_matrix(
         or not all(map(is_value, first[1:]))
         or (not is_value(first[0]) and height == len(first))
     )
+    # Names that are numbers show only in the one row too many.
     if worded or height == len(first) + 1:
         table.take_header(always=True)
     n, width = len(table.rows), len(first)
@@ -103,6 +103,7 @@ def read_matrix(
         )
     matrix, heads = table.numbers(range(width - n, width)), [*map(label, table.header[width - n :])]
     names = names_in(table, width - n - 1) if width > n else heads or names_in(table, None)
+    # Columns may be in another order than the rows, and carry a prefix such as "to" or R's "X".
     bare = [re.sub(r"(?i)^(from|to|X(?=\d))[\W_]*", "", head) for head in heads]
     for columns in (heads, bare):
         if sorted(columns) == sorted(names):
@@ -120,6 +121,7 @@ def read_matrix(
 
 
 def _direction(corner: str, heads: list[str]) -> str | None:
+    """Whether rows or columns are the sources, if the header says so."""
     said = {
         sources
         for sources, down, across in (("rows", _SOURCE, _TARGET), ("columns", _TARGET, _SOURCE))

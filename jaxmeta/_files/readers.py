@@ -1,13 +1,14 @@
 """Distances, trap counts and patch tables, from CSV, TSV or xlsx."""
 
-import os
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
+from .._types import FilePath
 from .table import Table, is_missing, label
 
-File = str | os.PathLike[str]
+# Patterns for the usual names of columns, once their case and punctuation are removed.
 DISTANCE = "dist|distances?|d|displacement|dispersal_dist(ance)?"
 COUNT = "counts?|catch|caught|captures|n|abundance"
 PATCH = "patch|site|id|reach|name|plot|station"
@@ -15,7 +16,8 @@ _X, _Y = r"x|x_?coor\w*|east(ing)?", r"y|y_?coor\w*|north(ing)?"
 _LONGITUDE, _LATITUDE = "lon|long|lng|longitude", "lat|latitude"
 
 
-def _named(table: Table, columns: dict[str, int | None]) -> dict[str, int]:
+def _named(table: Table, columns: Mapping[str, int | None]) -> dict[str, int]:
+    """The roles that have a column, no two the same one."""
     found = {name: j for name, j in columns.items() if j is not None}
     if len(set(found.values())) < len(found):
         raise ValueError(
@@ -25,7 +27,7 @@ def _named(table: Table, columns: dict[str, int | None]) -> dict[str, int]:
 
 
 def read_distances(
-    path: File,
+    path: FilePath,
     *,
     distance: str | None = None,
     weight: str | None = None,
@@ -53,7 +55,7 @@ def read_distances(
 
 
 def read_counts(
-    path: File,
+    path: FilePath,
     *,
     distance: str | None = None,
     count: str | None = None,
@@ -73,7 +75,7 @@ def read_counts(
         {
             "distance": table.column("distance", distance, DISTANCE),
             "count": table.column("count", count, COUNT),
-            "effort": table.column("effort", effort, "effort", needed=False),
+            "effort": table.optional_column("effort", effort, "effort"),
         },
     )
     table.skip_missing(list(columns.values()))
@@ -82,7 +84,7 @@ def read_counts(
 
 
 def read_patches(
-    path: File,
+    path: FilePath,
     *,
     x: str | None = None,
     y: str | None = None,
@@ -107,14 +109,14 @@ def read_patches(
     places = {"x": table.column("x", x, patterns[0]), "y": table.column("y", y, patterns[1])}
     columns = _named(
         table,
-        places | {"area": table.column("area", area, "area|size|patch_(area|size)", needed=False)},
+        places | {"area": table.optional_column("area", area, "area|size|patch_(area|size)")},
     )
-    named = table.column("patch", patch, f"({PATCH})(_?id|_name)?$", needed=False)
+    named = table.optional_column("patch", patch, f"({PATCH})(_?id|_name)?$")
     found = {
         k: table.numbers([j], least=0 if k == "area" else -np.inf)[:, 0] for k, j in columns.items()
     }
     for name in [values] if isinstance(values, str) else values or ():
-        found[name] = table.numbers([table.column("values", name, "") or 0])[:, 0]
+        found[name] = table.numbers([table.column("values", name, "")])[:, 0]
     frame = pd.DataFrame(
         found | {"area": found.get("area", 1.0)}, pd.Index(names_in(table, named), name="patch")
     )

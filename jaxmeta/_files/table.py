@@ -2,7 +2,6 @@
 
 import collections
 import math
-import os
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -10,8 +9,10 @@ from pathlib import Path
 from typing import NoReturn
 
 import numpy as np
+from jaxtyping import Float
 
 from .._results.messages import one_of, unknown, warn
+from .._types import FilePath
 from .cells import Row, read_rows
 
 _MISSING = frozenset({"", "na", "n/a", "nan", "#n/a", "null", "none", "<na>", ".", "-"})
@@ -48,7 +49,7 @@ class Table:
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: FilePath,
         sheet: str | None,
         encoding: str | None,
         decimal: str | None,
@@ -56,7 +57,7 @@ class Table:
     ) -> None:
         self.path, self.header = Path(path), list[str]()
         rows, self.separator = read_rows(self.path, sheet, encoding)
-        self.rows = self._squared(
+        self.rows = self._rectangular(
             _without_title([r for r in rows if not r.cells[0].startswith("# ")] or rows, expected)
         )
         if len(self.rows) > 1 and _SUMMARY.fullmatch(tidy(self.rows[-1].cells[0])):
@@ -64,7 +65,8 @@ class Table:
         one_of("decimal", decimal or ".", (".", ","))
         self._decimal = decimal or ("." if self.separator == "sheet" else None)
 
-    def _squared(self, rows: list[Row]) -> list[Row]:
+    def _rectangular(self, rows: list[Row]) -> list[Row]:
+        """Rows of one length, without the columns that are empty throughout."""
         width = collections.Counter(len(row.cells) for row in rows[1:] or rows).most_common(1)[0][0]
         first = rows[0].cells
         if len(first) == width - 1:
@@ -101,10 +103,15 @@ class Table:
             j for j, name in enumerate(self.header) if re.match(f"({pattern})(_|$)", tidy(name))
         ]
 
-    def column(
-        self, option: str, given: str | None, pattern: str, *, needed: bool = True
-    ) -> int | None:
-        """The column that the user names, or the only one that looks right."""
+    def column(self, option: str, given: str | None, pattern: str) -> int:
+        """The column that the user names with an option, or the only one that looks right."""
+        found = self.optional_column(option, given, pattern)
+        if found is None:
+            self._refuse_choice(option, range(len(self.header)), f"say which with {option}=")
+        return found
+
+    def optional_column(self, option: str, given: str | None, pattern: str) -> int | None:
+        """The same, or None if the user names none and none looks right."""
         if given is None:
             found = self.matching(pattern)
         elif not (
@@ -113,13 +120,17 @@ class Table:
             raise ValueError(
                 f"{self.path}: " + unknown(f"column for {option}", given, filter(None, self.header))
             )
-        if len(found) > 1 or (needed and not found):
-            names = ", ".join(repr(self.header[j]) for j in found or range(len(self.header)))
-            remedy = "rename one" if given else f"say which with {option}="
-            raise ValueError(
-                f"{self.path}: the {option} could be any of the columns {names}; {remedy}."
+        if len(found) > 1:
+            self._refuse_choice(
+                option, found, "rename one" if given else f"say which with {option}="
             )
         return found[0] if found else None
+
+    def _refuse_choice(self, option: str, columns: Iterable[int], remedy: str) -> NoReturn:
+        names = ", ".join(repr(self.header[j]) for j in columns)
+        raise ValueError(
+            f"{self.path}: the {option} could be any of the columns {names}; {remedy}."
+        )
 
     def value_columns(self, taken: Iterable[int | None] = ()) -> list[int]:
         """Those that mostly hold numbers, row names aside."""
@@ -160,10 +171,11 @@ class Table:
         gaps: bool = False,
         least: float = -math.inf,
         whole: bool = False,
-    ) -> np.ndarray:
-        """(row, column), with NaN for a missing value if `gaps` are allowed."""
+    ) -> Float[np.ndarray, "row column"]:
+        """The numbers in these columns, with NaN for a missing value if `gaps` are allowed."""
         mark = self._decimal or self._decimal_mark(columns)
         other = "," if mark == "." else r"\."
+        # Digits in groups of three, as in 1,200.5 or 1 200,5.
         grouped = re.compile(
             rf"[-+]?[1-9]\d{{0,2}}([{other}'\u2019 \xa0\u202f]\d{{3}})+(\{mark}\d*)?"
         )
@@ -171,11 +183,9 @@ class Table:
         def number(row: Row, column: int) -> float:
             cell = row.cells[column].replace("\u2212", "-")
             if is_missing(cell):
-                return (
-                    math.nan
-                    if gaps
-                    else self.refuse(row, column, "is missing; fill it in or remove the row.")
-                )
+                if not gaps:
+                    self.refuse(row, column, "is missing; fill it in or remove the row.")
+                return math.nan
             if not cell.isdigit() and grouped.fullmatch(cell):
                 cell = re.sub(rf"[^-\d\{mark}]", "", cell)
             try:
@@ -201,6 +211,7 @@ class Table:
         return np.array([[number(row, j) for j in columns] for row in self.rows])
 
     def _decimal_mark(self, columns: Sequence[int]) -> str:
+        """Each number that shows its mark has a vote; one such as 1,200 could have either."""
         votes, doubtful = collections.Counter[str](), None
         for row in self.rows:
             for j, cell in enumerate(row.cells):
@@ -227,23 +238,22 @@ def _without_title(rows: list[Row], expected: Sequence[str]) -> list[Row]:
     filled = [sum(map(bool, row.cells)) for row in rows]
     usual = int(np.median(filled))
     for i, row in enumerate(rows[:50]):
-        values = all(map(is_value, row.cells))
+        numeric = all(map(is_value, row.cells))
         named = any(
             re.match(f"({p})(_|$)", tidy(c)) and len(c) < 40 for p in expected for c in row.cells
         )
         wide = filled[i] >= max(usual - 1, min(usual, 2))
         over_values = i + 1 == len(rows) or any(c and is_value(c) for c in rows[i + 1].cells)
-        if (
-            (values and (wide or filled[i] > 1))
-            or (wide and over_values)
-            or (named and wide and usual > 1)
-        ):
-            later = [
-                k for k in range(i + 1, min(i + 6, len(rows)))
-                if not named and not values and filled[k] >= filled[i]
-                and any(re.fullmatch(p, tidy(c)) for p in expected for c in rows[k].cells)
-            ]  # fmt: skip
-            return rows[later[0] if later else i :]
-        if named and wide and not any(len(c.split()) > 2 for c in row.cells):
+        first_of_values = numeric and (wide or filled[i] > 1)
+        # Over a single column, a title could hold the expected word too; but it is a sentence.
+        header = named and wide and (usual > 1 or all(len(c.split()) <= 2 for c in row.cells))
+        if first_of_values or header:
+            return rows[i:]
+        if wide and over_values:
+            # Notes such as "site, 3" look like a table. A header just below them overrules that.
+            for k in range(i + 1, i + 1 if named else min(i + 6, len(rows))):
+                exact = any(re.fullmatch(p, tidy(c)) for p in expected for c in rows[k].cells)
+                if exact and filled[k] >= filled[i]:
+                    return rows[k:]
             return rows[i:]
     return rows[next((i for i, n in enumerate(filled) if n >= usual), 0) :]

@@ -1,0 +1,90 @@
+"""The [model] table of a study file."""
+
+import inspect
+import sys
+import types
+from collections.abc import Callable
+from pathlib import Path
+
+import jaxmeta as jm
+
+from .._model.parameters import PerPatch
+from .._results.messages import one_of
+from . import USER_MODULE, tables
+from .spaces import read_file, read_spaces
+from .tables import Keys, Value
+
+_KEYS = ("catalogue", "python", "options", "params", "dtype", "epsilon")
+_Source = jm.Model | jm.Behaviour | Callable[..., jm.Model | jm.Behaviour]
+
+
+def read_model(given: Value, space: Value | None, folder: Path) -> jm.Model:
+    """The model, on the study's space if it has one, and with the study's parameters."""
+    keys = tables.table("[model]", given, _KEYS)
+    model = _built(keys, folder)
+    if space is not None:
+        model = model.with_space(read_spaces(space, folder))
+    params = tables.table("[model.params]", keys.get("params", {}))
+    for name, value in params.items():
+        if isinstance(value, dict):
+            params[name] = _per_patch(f"params.{name}", value, folder)
+    return model.astype(keys.get("dtype", model.dtype)).with_params(**params)
+
+
+def _built(keys: Keys, folder: Path) -> jm.Model:
+    if ("catalogue" in keys) == ("python" in keys):
+        raise ValueError('[model] needs either catalogue = "name" or python = "file.py:name".')
+    if "catalogue" in keys:
+        one_of("catalogue model", keys["catalogue"], filter(builds_model, jm.catalogue.__all__))
+        model: _Source = getattr(jm.catalogue, keys["catalogue"])
+    else:
+        model = _from_python(tables.text("model.python", keys["python"]), folder)
+    if callable(model):
+        model = model(**tables.table("[model.options]", keys.get("options", {})))
+    if isinstance(model, jm.Behaviour):
+        return model.full(keys["epsilon"]) if "epsilon" in keys else model.reduced()
+    if "epsilon" in keys:
+        raise ValueError(
+            "model.epsilon is for a model of fast behaviour; put a parameter in params."
+        )
+    if not isinstance(model, jm.Model):
+        raise ValueError(
+            f"[model] must name a jm.Model or a function that returns one, got {model!r}."
+        )
+    return model
+
+
+def builds_model(name: str) -> bool:
+    """Whether an entry of the catalogue is a whole model, and not a movement rule."""
+    return "space" in inspect.signature(getattr(jm.catalogue, name)).parameters
+
+
+def _per_patch(where: str, given: Keys, folder: Path) -> PerPatch:
+    """From a list, or from a column of a patch table."""
+    values = tables.table(where, given, ["per_patch"], ["per_patch"])["per_patch"]
+    if not isinstance(values, dict):
+        return jm.per_patch(values)
+    file = tables.table(where, values, required=["column"])
+    column = file.pop("column")
+    patches = read_file(where, file | {"values": [column]}, folder, jm.read_patches)
+    return jm.per_patch(patches[column].to_numpy())
+
+
+def _from_python(address: str, folder: Path) -> _Source:
+    file, _, name = (address + ":model" if address.endswith(".py") else address).rpartition(":")
+    path = folder / file
+    if not path.is_file():
+        raise ValueError(
+            f'model.python is {address!r}, but there is no file {str(path)!r}; write "file.py:name".'
+        )
+    module = types.ModuleType(USER_MODULE)
+    module.__file__ = str(path)
+    sys.path.insert(0, str(path.parent.resolve()))
+    sys.modules[USER_MODULE] = module
+    try:
+        exec(compile(path.read_bytes(), path, "exec"), module.__dict__)
+    finally:
+        # Left unregistered, its functions are pickled whole for other machines.
+        del sys.modules[USER_MODULE]
+    one_of(f"name in {file}", name, [n for n in vars(module) if not n.startswith("_")])
+    return getattr(module, name)
