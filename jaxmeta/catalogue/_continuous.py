@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 
 from .. import AgeOfInfection, Densities, Emigration, Flow, Model, Parameters, Space, kernels, line
-from .._types import Scalar
-from ._types import ParameterValue, PerSpecies
+from ._types import ParameterValue, PerSpecies, Scalar
 
 
 def _logistic(x: Densities, p: Parameters) -> Scalar:

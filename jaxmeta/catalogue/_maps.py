@@ -10,8 +10,7 @@ import jax.numpy as jnp
 
 from .. import Densities, Emigration, Map, Model, Parameters, Space, ring
 from .._results import checks
-from .._types import Scalar
-from ._types import ParameterValue, PerSpecies
+from ._types import ParameterValue, PerSpecies, Scalar
 
 # A number or a parameter's name: one for all species, or one for each.
 _Coefficient: TypeAlias = float | str | Sequence[float | str]

@@ -1,12 +1,14 @@
 """What the catalogue's functions take and return."""
 
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
-from .._model.parameters import PerPatch
-from .._types import Numbers, Scalar
+from jax import Array
+from jaxtyping import Float
 
-ParameterValue: TypeAlias = Numbers | PerPatch
+Scalar: TypeAlias = Float[Array, ""]
+# A number, an array, or what `per_patch` returns, whose class has no public name.
+ParameterValue: TypeAlias = Any
 PerSpecies: TypeAlias = Sequence[Scalar | float]
 # The rate of switching from one state of behaviour to another.
 Transitions: TypeAlias = dict[tuple[str, str], Scalar]
