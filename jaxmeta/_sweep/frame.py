@@ -2,8 +2,9 @@
 
 import json
 import struct
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -11,8 +12,16 @@ import xarray as xr
 from .._results.status import Status
 from .._writing import replacing
 
+_Json: TypeAlias = str | int | Sequence["_Json"] | Mapping[str, "_Json"]
 # What a member that has not run reads as, by kind of number, as Zarr writes it.
-_BLANKS = {"i": int(Status.NOT_RUN), "u": 0, "b": False, "f": "NaN", "c": ["NaN", "NaN"], "U": ""}
+_BLANKS: dict[str, _Json] = {
+    "i": int(Status.NOT_RUN),
+    "u": 0,
+    "b": False,
+    "f": "NaN",
+    "c": ["NaN", "NaN"],
+    "U": "",
+}
 
 
 def write_frame(path: Path, dataset: xr.Dataset, chunk: list[int]) -> None:
@@ -22,11 +31,10 @@ def write_frame(path: Path, dataset: xr.Dataset, chunk: list[int]) -> None:
     for name, variable in dataset.variables.items():
         folder, is_label = path / str(name), name in dataset.coords
         folder.mkdir(parents=True)
-        arrays[name] = _described(variable, [] if is_label else chunk)
+        more = {"coordinates": others} if others and not is_label else {}
+        arrays[name] = _described(variable, [] if is_label else chunk, more)
         if is_label:
             (folder / ("c" + ".0" * variable.ndim)).write_bytes(_encoded(variable.values))
-        elif others:
-            arrays[name]["attributes"]["coordinates"] = others
         (folder / "zarr.json").write_text(json.dumps(arrays[name]))
     index = {"kind": "inline", "must_understand": False, "metadata": arrays}
     group = {"zarr_format": 3, "node_type": "group", "attributes": dataset.attrs}
@@ -50,20 +58,20 @@ def write_whole(path: Path, content: bytes) -> None:
         draft.write_bytes(content)
 
 
-def _described(variable: xr.Variable, chunk: list[int]) -> dict[str, Any]:
+def _described(variable: xr.Variable, chunk: list[int], more: dict[str, str]) -> dict[str, _Json]:
     text, whole = variable.dtype.kind == "U", [max(n, 1) for n in variable.shape[len(chunk) :]]
-    plain = {"name": "bytes", "configuration": {"endian": "little"}}
+    plain: _Json = {"name": "bytes", "configuration": {"endian": "little"}}
     return {
         "zarr_format": 3,
         "node_type": "array",
         "shape": variable.shape,
-        "dimension_names": variable.dims,
+        "dimension_names": [str(dim) for dim in variable.dims],
         "data_type": "string" if text else variable.dtype.name,
         "fill_value": _BLANKS[variable.dtype.kind],
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": [*chunk, *whole]}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "."}},
         "codecs": [{"name": "vlen-utf8", "configuration": {}} if text else plain],
-        "attributes": dict(variable.attrs),
+        "attributes": variable.attrs | more,
     }
 
 

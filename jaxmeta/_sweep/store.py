@@ -18,10 +18,10 @@ from jaxtyping import Int
 
 from .._results.messages import warn
 from . import identity
+from .backends import automatic
 from .blocks import Backend, Held
 from .chunks import Chunks, chunk_shape
 from .dataset import count_statuses, labelled
-from .devices import XlaExecutor
 from .fingerprint import fingerprint, other_equations
 from .frame import update_frame, write_frame, write_whole
 from .outputs import Variable
@@ -51,7 +51,7 @@ class Store:
         path: str | os.PathLike[str],
         program: Program,
         study: str = "",
-        backend: Backend = XlaExecutor,
+        backend: Backend = automatic,
     ) -> None:
         if "://" in str(path):
             raise ValueError(f"store is {str(path)!r}; give a folder on a local or shared disk.")

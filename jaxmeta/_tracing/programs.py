@@ -1,6 +1,5 @@
 """Questions about a traced JAX program (a jaxpr), asked before it is compiled."""
 
-import collections
 import dataclasses
 import enum
 import functools
@@ -11,7 +10,7 @@ import re
 import sys
 import types
 import weakref
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple, TypeAlias, cast, overload
 
 import jax
@@ -229,35 +228,3 @@ def _written(value: object, opaque: list[_Same]) -> str:
                 return text
     opaque.append(_Same(value))
     return "opaque"
-
-
-def costly_divisions(jaxpr: Jaxpr) -> dict[int, tuple[int, int]]:
-    """By id, the divisions whose divisor serves several or a whole array; with a name for each divisor."""
-    numbers: dict[Hashable, int] = {}
-    dividends: dict[int, set[int]] = collections.defaultdict(set)
-    divisions = []
-
-    def number(v: Var | Literal) -> int:
-        return numbers.setdefault(
-            (repr(v.val), v.aval) if isinstance(v, Literal) else v, len(numbers)
-        )
-
-    for equation in needed_equations(jaxpr, jaxpr.outvars):
-        operands = tuple(map(number, equation.invars))
-        if not inner_programs(equation) and not equation.effects:
-            # The same operation on the same values gives the same value.
-            for i, v in enumerate(equation.outvars):
-                key = (equation.primitive, repr(equation.params), operands, i)
-                numbers[v] = numbers.setdefault(key, len(numbers))
-        if (
-            equation.primitive.name == "div"
-            and cast(jax.Array, equation.outvars[0].aval).dtype.kind == "f"
-        ):
-            dividends[operands[1]].add(operands[0])
-            sizes = [np.prod(shape_of(v)) for v in (equation.invars[1], equation.outvars[0])]
-            divisions.append((id(equation), operands[1], sizes[0] < sizes[1]))
-    return {
-        key: (id(jaxpr), divisor)
-        for key, divisor, spread in divisions
-        if spread or len(dividends[divisor]) > 1
-    }
