@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from support import spectra_differ
 
-from jaxmeta._numerics import stepping
 from jaxmeta._numerics.eigen import eigenvalues
 from jaxmeta._numerics.linear import solve
+from jaxmeta._numerics.runge_kutta import tsit5_step
 from jaxmeta._tracing.programs import digest
 
 
@@ -72,8 +72,8 @@ def test_a_step_equals_diffrax_and_has_order_five():
     def field(t, y, _=None):
         return jnp.stack([y[1] * jnp.cos(t), -y[0]])
 
-    accuracy, y = stepping.Accuracy(1e-6, 1e-9, np.inf, 2, False), jnp.array([1.0, 0.5])
-    step = jax.jit(lambda h: stepping.step(field, 0.0, h, y, field(0.0, y), accuracy, 1.0))
+    y = jnp.array([1.0, 0.5])
+    step = jax.jit(lambda h: tsit5_step(field, 0.0, h, y, field(0.0, y)))
     piece, error, _ = step(0.3)
     solver, term = diffrax.Tsit5(), diffrax.ODETerm(field)
     y1, their_error, dense, _, _ = solver.step(

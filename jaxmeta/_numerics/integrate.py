@@ -1,123 +1,168 @@
-"""Integrate dy/dt = field(t, y, args). Every analysis of a flow comes through here."""
+"""Integrate an initial value problem. Every analysis of a flow comes through here.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+diffrax's loop runs the stepper and the controller whenever a derivative is taken. Otherwise a bare
+loop runs the same two, without the bookkeeping and host callbacks that slow a sweep and keep its code
+out of the disk cache. `benchmarks/kernels.py` measures the gain.
+"""
+
+import functools
+from typing import NamedTuple, cast
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
-from jax import Array
+from jax import Array, lax
 
-from .forward import march
-from .solvers import Controller, Explicit
-from .stepping import Accuracy
+from .._types import Code, Count, Flag, Scalar
+from .ode import Failure, InitialValueProblem, Integrator, least_amount
+from .runge_kutta import Quartic
+from .step_control import Controller, ControlState
+from .stepper import Interpolant, Stepper, StepperState
 
-Field = Callable[[Any, Array, Any], Array]
+_Inputs = tuple[InitialValueProblem, Array]
+
+# diffrax reads only its shapes; the stepper takes the equations from the problem.
+_TERM = diffrax.ODETerm(lambda t, y, problem: jnp.zeros_like(y))
 
 
 class Solution(NamedTuple):
+    """The outcome of an integration.
+
+    Attributes:
+        states: At each time; NaN after a failure.
+        failure: A `Failure`.
+        steps: How many were tried.
+        ran_out: Whether an amount reached zero in finite time, and was held there.
+        negative: Whether another entry drove an amount below zero.
+    """
+
     states: Array
-    stiff: Array
-    failed: Array
-    steps: Array
+    failure: Code
+    steps: Count
+    ran_out: Flag
+    negative: Flag
 
 
-class Integrator(eqx.Module):
-    """The user's choices for integrating a flow."""
+def integrate(problem: InitialValueProblem, y0: Array) -> Solution:
+    """The solution from `y0` at the first of the problem's times."""
+    arrays, rest = eqx.partition((problem, y0), eqx.is_array)
 
-    rtol: Any
-    atol: Any
-    max_step: Any
-    solver: Any  # None is the explicit solver of `solvers.py`
-    derivatives: str = eqx.field(static=True)
+    def without_derivatives(arrays: _Inputs) -> Solution:
+        return _in_bare_loop(*eqx.combine(arrays, rest))
+
+    def with_derivatives(arrays: _Inputs) -> Solution:
+        return _in_diffrax_loop(*eqx.combine(arrays, rest))
+
+    if problem.integrator.derivatives == "forward":
+        forward = jax.custom_jvp(without_derivatives)
+        forward.defjvp(functools.partial(jax.jvp, with_derivatives))
+        return forward(arrays)
+    reverse = jax.custom_vjp(without_derivatives)
+    reverse.defvjp(functools.partial(jax.vjp, with_derivatives), lambda pull, change: pull(change))
+    return reverse(arrays)
 
 
-def integrate(
-    field: Field,
+def _stepper(integrator: Integrator) -> Stepper:
+    solver = integrator.solver
+    return Stepper(5.0 if solver is None else float(solver.error_order(_TERM) or 1))
+
+
+def _solution(
+    problem: InitialValueProblem,
     y0: Array,
-    times: Array,
-    args: Any,
-    how: Integrator,
-    *,
-    densities: Any = False,
-    entries: Any = None,
+    later: Array,
+    stepped: StepperState,
+    control: ControlState,
 ) -> Solution:
-    """The states at `times` (NaN after a failure), a status, and the number of steps tried."""
-    entries = jnp.asarray(y0.size if entries is None else entries, y0.dtype)
-    # An implicit solver's Newton noise would trip the sign rule at every step size.
-    densities = densities if how.solver is None else False
-    accuracy = Accuracy(how.rtol, how.atol, how.max_step, entries, densities)
-    arrays, rest = eqx.partition((y0, times, args, accuracy, how), eqx.is_array)
-
-    def with_diffrax(arrays: Any, reversible: bool = False) -> Solution:
-        return _diffeqsolve(field, reversible, *eqx.combine(arrays, rest))
-
-    def without_derivatives(arrays: Any) -> Solution:
-        if how.solver is not None:
-            return with_diffrax(arrays)
-        y0, times, args, accuracy, _ = eqx.combine(arrays, rest)
-        return Solution(*march(lambda t, y: field(t, y, args), y0, times, accuracy))
-
-    # The checkpointed loop is slow to trace and compile, so only a derivative pays for it.
-    if how.derivatives == "forward":
-        either: Any = jax.custom_jvp(without_derivatives)
-        either.defjvp(lambda primals, tangents: jax.jvp(with_diffrax, primals, tangents))
-    else:
-        either = jax.custom_vjp(without_derivatives)
-        either.defvjp(
-            lambda arrays: jax.vjp(lambda a: with_diffrax(a, True), arrays),
-            lambda pull, cotangent: pull(cotangent),
+    if problem.entries.nonnegative:
+        # Interpolation can dip below zero by the tolerance, and the least amount stands for less.
+        least = 4 * least_amount(y0.dtype) if problem.is_relative else 0
+        none = (
+            ~stepped.negative
+            & jnp.broadcast_to(problem.entries.amounts, later.shape)
+            & (later < least)
         )
-    return either(arrays)
+        later -= lax.stop_gradient(jnp.where(none, later, 0))
+    states = jnp.concatenate([y0[None], later])
+    return Solution(states, control.failure, control.steps, stepped.ran_out, stepped.negative)
 
 
-def _diffeqsolve(
-    field: Field,
-    reversible: bool,
-    y0: Array,
-    times: Array,
-    args: Any,
-    accuracy: Accuracy,
-    how: Integrator,
-) -> Solution:
-    controller: Any = Controller(
-        rtol=how.rtol,
-        atol=how.atol,
-        norm=optx.rms_norm,
-        accuracy=accuracy,
-        span=times[-1] - times[0],
+class _Loop(NamedTuple):
+    t0: Scalar
+    t1: Scalar
+    y: Array
+    stepped: StepperState
+    control: ControlState
+    # The latest step, if outputs can fall inside steps.
+    latest: Interpolant | None
+
+
+def _in_bare_loop(problem: InitialValueProblem, y0: Array) -> Solution:
+    stepper, controller, times = _stepper(problem.integrator), Controller(), problem.times
+    interpolating = len(times) > 2 and problem.integrator.solver is None
+
+    def attempt(s: _Loop) -> _Loop:
+        y, estimate, dense, stepped, _ = stepper.step(
+            _TERM, s.t0, s.t1, s.y, problem, s.stepped, False
+        )
+        keep, t0, t1, _, control, _ = controller.adapt_step_size(
+            s.t0, s.t1, s.y, y, problem, estimate, stepper.error_exponent, s.control
+        )
+        y, stepped = jax.tree.map(
+            lambda a, b: jnp.where(keep, a, b), (y, stepped), (s.y, s.stepped)
+        )
+        # The loop stops only after a step that it keeps, so a refused one is never read.
+        return _Loop(
+            t0, t1, y, stepped, control, Interpolant(s.t0, s.t1, **dense) if interpolating else None
+        )
+
+    def reach(s: _Loop, time: Scalar) -> tuple[_Loop, Array]:
+        s = lax.while_loop(
+            lambda s: (s.t0 < time) & (s.control.failure == Failure.NONE), attempt, s
+        )
+        y = s.y if s.latest is None else s.latest.evaluate(time)
+        return s, jnp.where(s.control.failure == Failure.NONE, y, jnp.nan)
+
+    order = stepper.error_exponent
+    t1, control = controller.init(
+        _TERM, times[0], times[-1], y0, None, problem, stepper.func, order
     )
-    if how.solver is not None and len(times) > 2:
-        # Implicit solvers take long steps and interpolate them coarsely.
-        controller = diffrax.ClipStepSizeController(
-            controller, step_ts=jax.lax.stop_gradient(times)
-        )
+    stepped = stepper.init(_TERM, times[0], t1, y0, problem)
+    latest = Interpolant(times[0], t1, Quartic(*[y0] * 5), y0) if interpolating else None
+    last, later = lax.scan(reach, _Loop(times[0], t1, y0, stepped, control, latest), times[1:])
+    return _solution(problem, y0, later, last.stepped, last.control)
+
+
+def _in_diffrax_loop(problem: InitialValueProblem, y0: Array) -> Solution:
+    times, inside = problem.times, len(problem.times) > 2
     reverse = diffrax.RecursiveCheckpointAdjoint(
         checkpoints=int(np.clip(2**24 // y0.size, 16, 256))
     )
-    solution = diffrax.diffeqsolve(
-        diffrax.ODETerm(field),
-        Explicit(accuracy, times[-1]) if how.solver is None else how.solver,
+    found = diffrax.diffeqsolve(
+        _TERM,
+        _stepper(problem.integrator),
         times[0],
         times[-1],
         None,
         y0,
-        args,
-        saveat=diffrax.SaveAt(ts=times[1:]) if len(times) > 2 else diffrax.SaveAt(t1=True),
-        stepsize_controller=controller,
-        adjoint=reverse if reversible else diffrax.ForwardMode(),
+        problem,
+        saveat=diffrax.SaveAt(
+            ts=times[1:] if inside else None,
+            t1=not inside,
+            solver_state=True,
+            controller_state=True,
+        ),
+        stepsize_controller=Controller(),
+        adjoint=reverse if problem.integrator.derivatives == "reverse" else diffrax.ForwardMode(),
         max_steps=None,
         throw=False,
     )
-    failed = solution.result != diffrax.RESULTS.successful
-    reached = jnp.expand_dims(solution.ts == times[1:], range(1, 1 + y0.ndim))  # type: ignore[arg-type]
-    states = jnp.where(reached | ~failed, solution.ys, jnp.nan)  # type: ignore[arg-type]
-    return Solution(
-        jnp.concatenate([y0[None], states]),
-        solution.result == diffrax.RESULTS.max_steps_reached,
-        failed,
-        solution.stats["num_steps"].astype(jnp.int32),
+    stepped, control = (
+        cast(StepperState, found.solver_state),
+        cast(ControlState, found.controller_state),
     )
+    reached = jnp.expand_dims(jnp.asarray(found.ts) == times[1:], range(1, 1 + y0.ndim))
+    later = jnp.where(reached | (control.failure == Failure.NONE), jnp.asarray(found.ys), jnp.nan)
+    return _solution(problem, y0, later, stepped, control)

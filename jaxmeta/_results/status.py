@@ -23,6 +23,11 @@ class Status(enum.IntEnum):
     NO_FRONT = 13
     LONG_STEP = 14
     NOT_CONVERGED = 15
+    TRAPPED = 16
+    TOO_MANY_STEPS = 17
+    UNDERFLOW = 18
+    RAN_OUT = 19
+    BAD_PULSE = 25
 
     @property
     def advice(self) -> str:
@@ -85,6 +90,27 @@ _ADVICE = {
     Status.NOT_CONVERGED: (
         "The fit did not reach a maximum of the likelihood. Try a simpler family, fewer parameters "
         "or other starting values."
+    ),
+    Status.TRAPPED: (
+        "The state is trapped at a threshold, where the equations jump and push it back from both sides. "
+        "Smooth the switch, for instance with jm.hill(x, threshold, 100) in place of x > threshold."
+    ),
+    Status.TOO_MANY_STEPS: (
+        "The run would take over 100 million steps. Shorten it, loosen rtol, or look for a rate or a "
+        "forcing that is far faster than the rest."
+    ),
+    Status.UNDERFLOW: (
+        "A species fell below the smallest number that is followed (1e-277, or 7e-35 in float32) and "
+        "later grew back, at a time that cannot be known. Add a small immigration, use float64, or "
+        "write the model for the log of its density, with signed=True."
+    ),
+    Status.RAN_OUT: (
+        "A density ran out in finite time and is held at 0, where small departures follow no Jacobian. "
+        "Let the loss fade as the density does, as quota * jm.hill(x, half, 1) would."
+    ),
+    Status.BAD_PULSE: (
+        "A pulse's every is not above 0, or one of its times is not a whole generation of the map. "
+        "Check the values that are swept."
     ),
     Status.NOT_FINITE: (
         "The result holds NaN. Look for a division by zero, or a root or logarithm of a "

@@ -1,0 +1,234 @@
+"""A diffrax solver that takes another's step, and then sees to breaks and to amounts that reach zero.
+
+An amount that a fixed loss drives to zero stays there, while the rest carries on. One that another
+entry drives below zero cannot be an amount; it is let go, and the caller is told.
+"""
+
+from typing import Any, ClassVar, NamedTuple, TypeVar, get_origin
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optimistix as optx
+from diffrax import RESULTS
+from equinox.internal import unvmap_any
+from jax import Array, lax
+
+from .._modules import replaced
+from .._types import Flag, Scalar
+from .ode import Equations, InitialValueProblem, least_amount, rounding_of
+from .runge_kutta import Quartic, Rate, Step, tsit5_step
+
+Inner = TypeVar("Inner")
+
+
+class Interpolant(diffrax.AbstractLocalInterpolation):
+    """The solution within a step. At its end, that is the state after any break there."""
+
+    t0: Scalar  # type: ignore[misc]
+    t1: Scalar  # type: ignore[misc]
+    course: Quartic
+    after: Array
+
+    def evaluate(self, t0: Scalar, t1: Scalar | None = None, left: bool = True) -> Array:  # type: ignore[override]
+        if t1 is not None:
+            return self.evaluate(t1) - self.evaluate(t0)
+        length = self.t1 - self.t0
+        inside = self.course.at((t0 - self.t0) / jnp.where(length > 0, length, 1), length)
+        return jnp.where(t0 + rounding_of(t0) >= self.t1, self.after, inside)
+
+
+class StepperState(NamedTuple):
+    """What one accepted step hands to the next."""
+
+    slope: Array
+    # Whether an amount has reached zero in finite time.
+    ran_out: Flag
+    # Whether amounts have been let go below zero.
+    negative: Flag
+    # That of a diffrax solver.
+    inner: Any
+
+
+class Estimate(NamedTuple):
+    """What the controller judges a step by. diffrax passes it on as the error."""
+
+    error: Array
+    # The result before anything was done to it.
+    y1: Array
+    # How far two states at the step's end differ, and their slopes; None for a diffrax solver.
+    spread: tuple[Array, Array] | None
+
+
+@eqx.filter_jit
+def _rate(equations: Equations, t: Scalar, y: Array) -> Array:
+    """Under `jit`, all stages share one trace of the equations."""
+    return equations.rate(t, y)
+
+
+class Stepper(diffrax.AbstractAdaptiveSolver):
+    """It reads everything from `args`, which is an `InitialValueProblem`."""
+
+    error_exponent: float = eqx.field(static=True)
+    term_structure: ClassVar = diffrax.ODETerm
+    interpolation_cls: ClassVar = Interpolant
+
+    def error_order(self, terms: diffrax.ODETerm) -> float:  # type: ignore[override]
+        return self.error_exponent
+
+    def func(
+        self, terms: diffrax.ODETerm, t0: Scalar, y0: Array, args: InitialValueProblem
+    ) -> Array:  # type: ignore[override]
+        return _rate(args.equations, t0, y0)
+
+    def init(  # type: ignore[override]
+        self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: InitialValueProblem
+    ) -> StepperState:
+        inner, no = None, jnp.zeros((), bool)
+        if args.integrator.solver is not None:
+            solver, own = _diffrax_solver(args, lambda t, y: _rate(args.equations, t, y))
+            inner = solver.init(own, t0, t1, y0, None)
+        return StepperState(self.func(terms, t0, y0, args), no, no, inner)
+
+    def step(  # type: ignore[override]
+        self,
+        terms: diffrax.ODETerm,
+        t0: Scalar,
+        t1: Scalar,
+        y0: Array,
+        args: InitialValueProblem,
+        solver_state: StepperState,
+        made_jump: bool,
+    ) -> tuple[Array, Estimate, dict[str, Quartic | Array], StepperState, RESULTS]:
+        problem, state = args, solver_state
+        shortest = t1 - t0 <= 1.5 * problem.shortest_step(t0)
+        held = problem.entries.nonnegative and ~state.negative & problem.entries.amounts
+        if problem.integrator.solver is None:
+            rate = _rate_within(problem, t0, t1, held)
+            slope = rate(t0, y0) if problem.equations.has_breaks else state.slope
+            step = tsit5_step(rate, t0, t1 - t0, y0, slope)
+        else:
+            slope = _rate_within(problem, t0, t1, False)(t0, y0)
+            # Newton's method needs smooth equations, so only what is already empty is held.
+            rate = _rate_within(problem, t0, t1, held & (shortest | ((y0 == 0) & (slope < 0))))
+            step, inner = _diffrax_step(problem, rate, t0, t1, y0, slope, state.inner)
+            state = state._replace(inner=inner)
+        y1, error, state = step.course.y1, step.error, state._replace(slope=step.course.slope1)
+        if problem.entries.nonnegative:
+            y1, error, state = _at_zero(problem, t0, t1, step, shortest, state)
+        after = problem.equations.after_step(t0, t1, y1)
+        ends = step.course.y1, step.course.slope1
+        spread = step.beside and (ends[0] - step.beside[0], ends[1] - step.beside[1])
+        estimate = lax.stop_gradient(Estimate(error, ends[0], spread))
+        return after, estimate, {"course": step.course, "after": after}, state, RESULTS.successful
+
+
+def _rate_within(problem: InitialValueProblem, t0: Scalar, t1: Scalar, held: Array | bool) -> Rate:
+    """The equations as one step sees them: on its own side of a break, and with nothing `held` below 0."""
+    lowest = None if held is False else jnp.where(held, 0, -jnp.inf).astype(t0.dtype)
+    margin = jnp.minimum(rounding_of(jnp.maximum(abs(t0), abs(t1))), t1 - t0) / 2
+
+    def rate(t: Scalar, y: Array) -> Array:
+        if problem.equations.has_breaks:
+            t = _with_value(t, jnp.clip(t, t0 + margin, t1 - margin))
+        return _rate(
+            problem.equations, t, y if lowest is None else jnp.where(y < lowest, lowest, y)
+        )
+
+    return rate
+
+
+@jax.custom_jvp
+def _with_value(changing: Array, value: Array) -> Array:
+    """`value`, with the derivative of `changing`."""
+    return value
+
+
+_with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
+
+
+def _at_zero(
+    problem: InitialValueProblem,
+    t0: Scalar,
+    t1: Scalar,
+    step: Step,
+    shortest: Flag,
+    state: StepperState,
+) -> tuple[Array, Array, StepperState]:
+    """The step's result and error where amounts reach zero, or are at zero."""
+    (y0, slope0, _, y1, slope1), h = step.course, t1 - t0
+    held, least = ~state.negative & problem.entries.amounts, least_amount(y0.dtype)
+    below = held & (y1 < 0)
+    # Passing zero counts as error, so steps shorten until the moment is found to the time's rounding.
+    error = jnp.where(below & (y0 > least), jnp.maximum(abs(step.error), -y1), step.error)
+
+    def near_zero() -> tuple[Array, Array, Flag, Flag]:
+        emptied = held & shortest & (y0 > 0) & (jnp.minimum(y0 + h * slope0, y1) <= 0)
+        # An empty amount cannot lose, so the part of the step before it starts to gain is error.
+        refilling = held & (y0 == 0) & (slope0 < 0) & (slope1 > 0)
+        own = jnp.where(emptied, 0, jnp.where(refilling, h * slope0, error))
+        # What is lost when all amounts are zero is a fixed loss. Any more is another entry's doing.
+        empty = jnp.where(problem.entries.amounts, 0, y1)
+        fixed = _rate_within(problem, t0, t1, False)(t1, lax.stop_gradient(empty))
+        excess = jnp.where(fixed < 0, fixed * (1 + 1e-4), 0) - slope1
+        span = problem.times[-1] - problem.times[0]
+        negative = ((below | emptied) & (excess * span > 1e4 * problem.absolute)).any()
+        ran_out = (emptied | (below & (y0 == 0) & (slope0 < 0))).any()
+        return jnp.where((below | emptied) & ~negative, 0, y1), own, ran_out, negative
+
+    touching = shortest | (held & ((y1 < 0) | ((y0 == 0) & (slope0 < 0)))).any()
+    no = jnp.zeros((), bool)
+    y1, error, ran_out, negative = lax.cond(
+        unvmap_any(touching), near_zero, lambda: (y1, error, no, no)
+    )
+    if problem.is_relative:
+        # Left to underflow, an amount could never come back, and nobody would know.
+        y1 = jnp.where(held & (y0 >= least) & (y1 < least) & (y1 > 0), least, y1)
+    return (
+        y1,
+        error,
+        state._replace(ran_out=state.ran_out | ran_out, negative=state.negative | negative),
+    )
+
+
+def _diffrax_solver(
+    problem: InitialValueProblem, rate: Rate
+) -> tuple[diffrax.AbstractSolver, diffrax.AbstractTerm]:
+    """The user's solver with tolerances for its Newton iteration, and the equations as it takes them."""
+    solver, term = problem.integrator.solver, diffrax.ODETerm(lambda t, y, _: rate(t, y))
+    assert solver is not None
+    rtol, atol = lax.stop_gradient((problem.integrator.rtol, problem.absolute.min()))
+
+    def with_tolerances(part: object) -> object:
+        if not isinstance(part, optx.AbstractRootFinder):
+            return part
+        # diffrax leaves a placeholder, which is no number and no function, where the user gave none.
+        given = {name: getattr(part, name) for name in ("rtol", "atol", "norm")}
+        ours = {"rtol": rtol, "atol": atol, "norm": optx.rms_norm}
+        unset = [k for k, v in given.items() if not (eqx.is_array_like(v) or callable(v))]
+        return replaced(part, **{name: ours[name] for name in unset})
+
+    solver = jax.tree.map(
+        with_tolerances, solver, is_leaf=lambda v: isinstance(v, optx.AbstractRootFinder)
+    )
+    if get_origin(solver.term_structure) is diffrax.MultiTerm:
+        # An implicit-explicit solver takes all of the equations as its implicit part.
+        return solver, diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y)), term)
+    return solver, term
+
+
+def _diffrax_step(
+    problem: InitialValueProblem,
+    rate: Rate,
+    t0: Scalar,
+    t1: Scalar,
+    y0: Array,
+    slope: Array,
+    state: Inner,
+) -> tuple[Step, Inner]:
+    """Such steps end at every output, since implicit solvers interpolate their long steps coarsely."""
+    solver, term = _diffrax_solver(problem, rate)
+    y1, error, _, state, result = solver.step(term, t0, t1, y0, None, state, True)
+    error = jnp.where(result == RESULTS.successful, error, jnp.inf)
+    return Step(Quartic(y0, slope, (y0 + y1) / 2, y1, rate(t1, y1)), error, None), state
