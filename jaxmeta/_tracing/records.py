@@ -6,7 +6,7 @@ only if they compute the same.
 """
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from typing import Generic, TypeVar
+from typing import Generic, TypeVar, cast
 
 import jax
 import numpy as np
@@ -61,6 +61,7 @@ class Record(Generic[Name, Returned]):
 
     Attributes:
         inputs: The shapes of those inputs that the result depends on.
+        names: Those of all the inputs, in the order of the program's arguments.
         jaxpr: The program.
         arithmetic: A hash that is equal for two traces of the same computation.
     """
@@ -92,25 +93,23 @@ class Record(Generic[Name, Returned]):
         self._first_captured = len(captured)
         captured.extend(traced_leaves(constants))
         self.jaxpr = jaxpr.replace(eqns=equations)
-        self._names = list(shapes)
+        self.names = list(shapes)
         known = [c for c in self._constants if c is not None]
         self.arithmetic = (digest(self.jaxpr, portable=True), digest_of_values(known))
-        self.arithmetic += (repr(self._returned), repr(self._names))
+        self.arithmetic += (repr(self._returned), repr(self.names))
         self._key = (self.arithmetic, digest(self.jaxpr))
 
-    def arguments(
-        self, value_of: Callable[[Name], Array], captured: Sequence[Array]
-    ) -> list[Array]:
-        """The program's constants and arguments. One that it never reads is None."""
+    def constants(self, captured: Sequence[Array]) -> list[Array]:
+        """The program's constants, with the tracers that it closed over put back."""
         remaining = iter(captured[self._first_captured :])
-        constants = [next(remaining) if c is None else c for c in self._constants]
-        return constants + [value_of(n) if n in self.inputs else None for n in self._names]  # type: ignore[misc]
+        return [next(remaining) if c is None else c for c in self._constants]
 
     def replay(
         self, value_of: Callable[[Name], Array], captured: Sequence[Array], apply: Apply = bind
     ) -> Returned:
         """What the function returned, for other inputs. `apply` may replace some operations."""
-        arguments = self.arguments(value_of, captured)
+        given = [value_of(name) if name in self.inputs else None for name in self.names]
+        arguments = self.constants(captured) + cast(list[Array], given)
         return self._returned.filled(evaluate(self.jaxpr, arguments, apply, lambda v: v))
 
     def __eq__(self, other: object) -> bool:
