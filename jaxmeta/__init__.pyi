@@ -62,6 +62,7 @@ from ._model.movement import Emigration as Emigration
 from ._model.movement import Movement as Movement
 from ._model.parameters import Parameters as Parameters
 from ._model.parameters import per_patch as per_patch
+from ._model.pulses import Pulse as Pulse
 from ._model.responses import hill as hill
 from ._model.responses import power as power
 from ._model.travel import with_travel as with_travel

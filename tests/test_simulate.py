@@ -182,16 +182,15 @@ def test_a_trickle_colonises_an_empty_patch():
     np.testing.assert_allclose(run.densities[1:, 0, 1], [0.5, 1], atol=1e-4)
 
 
-def test_blow_up_and_negative_densities_are_marked():
+def test_blow_up_is_marked_and_a_quota_empties_a_stock():
     model = jm.Model(
         ["n"], jm.Flow(lambda x, p: p.a * x.n**2 - p.catch), params={"a": 1, "catch": 0}
     )
     with pytest.warns(jm.JaxmetaWarning, match="DIVERGED"):
         run = jm.simulate(model, [1], [0, 0.5, 2])
     np.testing.assert_allclose(run.densities.ravel(), [1, 2, np.nan], rtol=1e-7)
-    with pytest.warns(jm.JaxmetaWarning, match="NEGATIVE_DENSITY"):
-        run = jm.simulate(model.with_params(a=0, catch=1), [1], [0, 0.5, 2])
-    np.testing.assert_allclose(run.densities.ravel(), [1, 0.5, -1])
+    run = jm.simulate(model.with_params(a=0, catch=1), [1], [0, 0.5, 2])
+    np.testing.assert_allclose(run.densities.ravel(), [1, 0.5, 0])
 
 
 def test_summaries_of_known_waves():

@@ -11,10 +11,11 @@ import jaxmeta as jm
 from .._model.parameters import PerPatch
 from .._results.messages import one_of
 from . import USER_MODULE, tables
+from .pulses import with_pulses
 from .spaces import read_file, read_spaces
 from .tables import Keys, Value
 
-_KEYS = ("catalogue", "python", "options", "params", "dtype", "epsilon")
+_KEYS = ("catalogue", "python", "options", "params", "dtype", "epsilon", "pulses")
 _Source = jm.Model | jm.Behaviour | Callable[..., jm.Model | jm.Behaviour]
 
 
@@ -28,6 +29,8 @@ def read_model(given: Value, space: Value | None, folder: Path) -> jm.Model:
     for name, value in params.items():
         if isinstance(value, dict):
             params[name] = _per_patch(f"params.{name}", value, folder)
+    if "pulses" in keys:
+        model = with_pulses(model, keys["pulses"], params)
     return model.astype(keys.get("dtype", model.dtype)).with_params(**params)
 
 

@@ -170,9 +170,7 @@ class Behaviour:
             )
         space = base.space
         if not isinstance(space, Space):
-            space = {
-                name: base._spaces[o] for name, o in zip(fast.names, fast.owners, strict=True)
-            }
+            space = {name: base._spaces[o] for name, o in zip(fast.names, fast.owners, strict=True)}
         return Model(
             fast.names,
             Flow(_Combined(_full_growth, fast, self._growth).rule("growth")),

@@ -18,10 +18,11 @@ from .._space.regular import chain
 from .._types import BySpecies, DType, Number, Numbers
 from .densities import as_vector
 from .infection import AgeOfInfection
-from .local import LocalDynamics
+from .local import LocalDynamics, Map
 from .movement import MovementRule
 from .parameters import Parameters, PerPatch, of_first_patch
 from .patch import Patch
+from .pulses import Pulse
 from .rules import Function, Rule, rules_in, with_records
 
 # Densities as users give them: (species,), (species, patch), or a dict by species.
@@ -45,6 +46,7 @@ class Model(eqx.Module):
             each species, or a function of `p` that returns them.
         signed: Whether the states may be negative, as they may if they are not densities.
         dtype: "float64", the default, or "float32".
+        pulses: Sudden changes at stated times, such as harvests; each is a `Pulse`.
     """
 
     species: tuple[str, ...] = eqx.field(static=True)
@@ -57,6 +59,7 @@ class Model(eqx.Module):
     dtype: np.dtype = eqx.field(static=True)
     # How many of the last states a start may leave out, as 0.
     _optional: int = eqx.field(static=True)
+    pulses: tuple[Pulse, ...]
 
     def __init__(
         self,
@@ -69,6 +72,7 @@ class Model(eqx.Module):
         guess: Numbers | Function | None = None,
         signed: bool = False,
         dtype: DType | None = None,
+        pulses: Pulse | Sequence[Pulse] = (),
     ) -> None:
         self.species = checked_names("species", (species,) if isinstance(species, str) else species)
         if not self.species:
@@ -84,15 +88,17 @@ class Model(eqx.Module):
             )
         self.signed, self.dtype, self._optional = bool(signed), _precision(dtype), 0
         self.space = _spaces(chain(1) if space is None else space, self.species)
-        if "patches" in checked_names("params", params or {}):
-            raise ValueError('params: "patches" is the name of a sweep\'s patch count; rename it.')
+        _checked_parameter_names(params or {})
         self.params = {k: self._parameter(k, v) for k, v in (params or {}).items()}
         if callable(guess):
-            self.guess = Rule(guess, "guess", "p").recorded(self.species, self._first_patch)
+            rule = guess if isinstance(guess, Rule) else Rule(guess, "guess", "p")
+            self.guess = rule.recorded(self.species, self._first_patch)
         else:
             self.guess = None if guess is None else jnp.asarray(checks.floats("guess", guess))
         self.local = with_records(local, self.species, self._first_patch)
         self.movement = movement and movement._recorded(self.species, self._first_patch)
+        self.pulses = self._recorded_pulses(pulses)
+        self._check_pulse_times()
         # Tracing one patch finds a wrong count or a misplaced jump now, before anything is compiled.
         jax.eval_shape(_try_one_patch, self)
 
@@ -111,12 +117,25 @@ class Model(eqx.Module):
                 params[name] = self._parameter(name, value)
             for index, own in known[name]:
                 spaces[index] = spaces[index]._with_parameters({own: value})
-        return replaced(self._with_spaces(spaces), params=params)
+        changed = replaced(self._with_spaces(spaces), params=params)
+        changed._check_pulse_times()
+        return changed
 
     def with_space(self, space: Spaces) -> Self:
         """A copy on another space."""
         model = replaced(self, space=_spaces(space, self.species))
         jax.eval_shape(_try_one_patch, model := model.with_params(**self.params))
+        return model
+
+    def with_pulses(self, pulses: Pulse | Sequence[Pulse], **params: Numbers | PerPatch) -> Self:
+        """A copy with these pulses after its own, and with any new parameters that they read."""
+        added = {
+            name: self._parameter(name, params[name]) for name in _checked_parameter_names(params)
+        }
+        model = replaced(self, params=self.params | added)
+        model = replaced(model, pulses=self.pulses + model._recorded_pulses(pulses))
+        model._check_pulse_times()
+        jax.eval_shape(_try_one_patch, model)
         return model
 
     def astype(self, dtype: DType | None) -> Self:
@@ -161,7 +180,16 @@ class Model(eqx.Module):
         species, p = self.species, self._first_patch
         local, guess = with_records((self.local, self.guess), species, p)
         movement = self.movement and self.movement._recorded(species, p)
-        return replaced(self, local=local, movement=movement, guess=guess)
+        pulses = self._recorded_pulses(self.pulses)
+        return replaced(self, local=local, movement=movement, guess=guess, pulses=pulses)
+
+    def _recorded_pulses(self, pulses: Pulse | Sequence[Pulse]) -> tuple[Pulse, ...]:
+        listed = _checked_pulses(pulses, self.local)
+        return tuple(one._recorded(self.species, self._first_patch, self.signed) for one in listed)
+
+    def _check_pulse_times(self) -> None:
+        for pulse in self.pulses:
+            pulse._check(self._first_patch, self._varying, isinstance(self.local, Map))
 
     @property
     def _varying(self) -> list[str]:
@@ -219,10 +247,11 @@ class Model(eqx.Module):
             )
 
         params = ", ".join(f"{name}={shown(value)}" for name, value in self.params.items())
+        pulses = f"; {len(self.pulses)} pulse{'s' * (len(self.pulses) > 1)}" * bool(self.pulses)
         movement = "no movement" if self.movement is None else self.movement._kind
         return (
             f"Model({type(self.local).__name__} of {', '.join(self.species)}; {movement}; "
-            f"{self.space!r}; {params})"
+            f"{self.space!r}; {params}{pulses})"
         )
 
 
@@ -233,9 +262,29 @@ def checked_model(model: Model) -> Model:
     return model
 
 
+def _checked_parameter_names(params: Iterable[str]) -> tuple[str, ...]:
+    if "patches" in (names := checked_names("params", params)):
+        raise ValueError('params: "patches" is the name of a sweep\'s patch count; rename it.')
+    return names
+
+
+def _checked_pulses(pulses: Pulse | Sequence[Pulse], local: LocalDynamics) -> Sequence[Pulse]:
+    listed = [pulses] if isinstance(pulses, Pulse) else pulses
+    if not isinstance(listed, Sequence) or not all(isinstance(one, Pulse) for one in listed):
+        raise TypeError(f"pulses must be a list of jm.Pulse(rule, ...), got {pulses!r}.")
+    if listed and isinstance(local, AgeOfInfection):
+        raise ValueError(
+            "pulses: an AgeOfInfection model depends on its past, which a pulse cannot change; let the "
+            "infection function depend on the time instead."
+        )
+    return listed
+
+
 def _try_one_patch(model: Model) -> BySpecies:
     """The model's equations, once, on a patch whose migrants come straight back."""
     x, t = jnp.ones(len(model.species), model.dtype), jnp.zeros((), model.dtype)
+    for pulse in model.pulses:
+        pulse.rule(x, model._first_patch, t)
     return as_vector(
         model._patch.advance(x, model._first_patch, t, lambda sent: [s.amount for s in sent])
     )

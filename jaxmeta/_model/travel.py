@@ -18,6 +18,7 @@ from .local import Flow, Map
 from .model import Model
 from .movement import Constant, Emigration, MovementRule, as_rule
 from .parameters import Parameters
+from .pulses import Pulse
 from .rules import Function, Rule
 
 _NODES = 8
@@ -125,6 +126,20 @@ class _Guess(eqx.Module):
         return [*self.residents((), p, 0.0), *[0.0] * self.stages]
 
 
+class _SparingTravellers(eqx.Module):
+    residents: Rule
+
+    def __call__(self, x: PerSpecies, p: Parameters, t: Time) -> PerSpecies:
+        count = len(self.residents.species)
+        return [*self.residents(x[:count], p, t), *x[count:]]
+
+
+def _at_home_only(pulse: Pulse) -> Pulse:
+    return replaced(
+        pulse, rule=Rule(_SparingTravellers(pulse.rule), "Pulse", forced=pulse.rule.forced)
+    )
+
+
 def with_travel(
     model: Model,
     time: Constant | Mapping[str, Constant],
@@ -135,7 +150,7 @@ def with_travel(
     """The same flow, but a jump takes a gamma-distributed time, during which travellers may die.
 
     Travellers are further states after the species, such as `predator_away_1`, counted in the patch
-    that they left. A start or guess may leave them out; they are then 0.
+    that they left. A start or guess may leave them out; they are then 0. Pulses spare them.
 
     Args:
         model: A `Flow` with `Emigration`.
@@ -198,5 +213,6 @@ def with_travel(
         guess=guess,
         signed=model.signed,
         dtype=model.dtype,
+        pulses=[_at_home_only(pulse) for pulse in model.pulses],
     )
     return replaced(built, _optional=stages)

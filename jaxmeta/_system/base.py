@@ -15,7 +15,9 @@ from .._model.parameters import PerPatch
 from .._model.rules import rules_in
 from .._modules import replaced
 from .._results import checks
+from .._results.codes import first_failure, passed_on
 from .._results.result import AnyResult
+from .._results.status import Status
 from .._space.base import Space
 from .._types import (
     ByMode,
@@ -35,6 +37,7 @@ from .._types import (
     Time,
 )
 from . import modes
+from .calendar import Calendar, calendars_of, require_periodic, shared_period
 from .equations import advance_all
 from .integrator import Integrator
 from .limits import limits_status
@@ -101,7 +104,22 @@ class System(eqx.Module):
     @property
     def is_forced(self) -> bool:
         """Whether anything depends on the time."""
+        return self.is_seasonal or bool(self.model.pulses)
+
+    @property
+    def is_seasonal(self) -> bool:
+        """Whether the local dynamics or the movement do."""
         return any(rule.forced for rule in self.model._rules)
+
+    @property
+    def calendars(self) -> list[Calendar]:
+        """The times of each pulse."""
+        return calendars_of(self.model)
+
+    @property
+    def pulse_maps(self) -> tuple["System", ...]:
+        """What each pulse does, as a map without movement."""
+        return ()
 
     @property
     def varying(self) -> list[str]:
@@ -199,6 +217,10 @@ class System(eqx.Module):
             return modes.advance_flat(self.model, t, x)
         return self.without_padding(advance_all(self.model, t, x), fill=x if self.is_map else 0.0)
 
+    def extended(self, extension: Extension | None, t: Time, y: Array) -> Array:
+        """`advance`, or an extension of it."""
+        return self.advance(t, y) if extension is None else extension(self, t, y)
+
     def residual(self, x: FlatOrFull) -> FlatOrFull:
         """Zero at an equilibrium."""
         return self.advance(0.0, x) - x if self.is_map else self.advance(0.0, x)
@@ -237,9 +259,11 @@ class System(eqx.Module):
         return modes.jumps_in_a_row(self.model)
 
     def rate_status(self, t: Time, x: FlatOrFull) -> Code:
-        """Whether the movement rule is beyond its limits in any patch, as a status."""
+        """Whether the movement rule is beyond its limits in any patch, or a pulse's time is, as a status."""
         full = x.ndim > 1 or self.varying
-        return limits_status(self.model, self.in_every_patch(x) if full else x[:, None], t)
+        status = limits_status(self.model, self.in_every_patch(x) if full else x[:, None], t)
+        impossible = [(one.is_impossible(self.is_map), Status.BAD_PULSE) for one in self.calendars]
+        return first_failure(*impossible, passed_on(status)) if impossible else status
 
     def when_rare(self) -> "System":
         """The system whose Jacobian tells how a rare invader grows."""
@@ -273,13 +297,23 @@ class System(eqx.Module):
         """A length of time; `above` 0, or else at least 0."""
         return checks.number(name, value, 0, above=above).astype(self.dtype)
 
-    def stride(self, period: Number | None, analysis: str) -> Checked | int | None:
-        """How often the system may repeat itself; None for a flow that sets its own period."""
+    def stride(
+        self, period: Number | None, analysis: str, *, from_start: bool = True
+    ) -> Checked | int | None:
+        """How often the system may repeat itself; None for a flow that sets its own period.
+
+        It must repeat from time 0 on, unless `from_start` is False.
+        """
         if not self.is_forced:
             return 1 if self.is_map else None
+        seasonal = self.is_seasonal or any(pulse.rule.forced for pulse in self.model.pulses)
+        if period is None and not seasonal:
+            period = shared_period(self.calendars)
         if period is None:
             raise ValueError(f"the model is forced, so {analysis} needs the forcing's period=.")
-        return self.checked_duration("period", period)
+        stride = self.checked_duration("period", period)
+        require_periodic(self.calendars, stride, analysis, from_start)
+        return stride
 
     def schedule(self, times: Checked) -> Hashable:
         """What `follow` must know of the times before it is compiled."""
@@ -310,5 +344,9 @@ class System(eqx.Module):
         times: ReadingTimes,
         integrator: Integrator,
         stop: Scalar | None = None,
+        since: Time = 0.0,
     ) -> Stretching:
-        """Carry small departures from time 0 to the last of `times`; `stop` may end a map sooner."""
+        """Carry small departures from the time `since` to the last of `times`.
+
+        A map's `times` count from `since`, and `stop` may end it sooner.
+        """

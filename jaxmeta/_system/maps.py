@@ -1,6 +1,6 @@
 """Systems in discrete time."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -8,10 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._model.local import Map
+from .._model.model import Model
+from .._modules import replaced
+from .._numerics.linear import product
 from .._results import checks
 from .._results.codes import first_failure
 from .._results.status import Status
-from .._types import ByTime, Checked, Count, Number, Numbers, Scalar
+from .._types import (
+    ByMode,
+    BySpecies,
+    ByTime,
+    Checked,
+    Count,
+    FlatOrFull,
+    ModeMatrices,
+    Number,
+    Numbers,
+    Scalar,
+    Time,
+)
 from .base import Extension, Path, ReadingTimes, System
 from .integrator import Integrator
 from .tangents import Linearisation, Stretching, Tangents, no_growth, orthonormal, renormalised
@@ -34,6 +50,31 @@ class MapSystem(System):
 
     dynamics = "map"
     is_map = True
+
+    @property
+    def pulse_maps(self) -> tuple[System, ...]:
+        return pulse_maps_of(self.model)
+
+    def _pulses_after(self, t: Time) -> list[tuple[System, Scalar, Array]]:
+        """Each pulse, the end of the generation that starts at `t`, and whether it is due then."""
+        t = jnp.asarray(t, self.dtype)
+        pairs = zip(self.pulse_maps, self.calendars, strict=True)
+        return [(pulse, t + 1, calendar.is_due(t, t + 1)) for pulse, calendar in pairs]
+
+    def advance(self, t: Time, x: FlatOrFull) -> FlatOrFull:
+        """Growth, then movement, then any pulse that is due."""
+        x = super().advance(t, x)
+        for pulse, end, due in self._pulses_after(t):
+            x = jnp.where(due, pulse.advance(end, x), x)
+        return x
+
+    def mode_matrices(self, t: Time, x: BySpecies, connectivity: Sequence[ByMode]) -> ModeMatrices:
+        matrices = super().mode_matrices(t, x, connectivity)
+        x = super().advance(t, x) if self.model.pulses else x
+        for pulse, end, due in self._pulses_after(t):
+            pulsed = product(pulse.mode_matrices(end, x, connectivity), matrices)
+            matrices, x = jnp.where(due, pulsed, matrices), jnp.where(due, pulse.advance(end, x), x)
+        return matrices
 
     def checked_times(self, times: Numbers | None) -> Checked:
         times = super().checked_times(times)
@@ -79,7 +120,7 @@ class MapSystem(System):
         system = self.ready()
 
         def step(t: Scalar, y: Array) -> Array:
-            return system.advance(t, y) if extension is None else extension(system, t, y)
+            return system.extended(extension, t, y)
 
         if not isinstance(schedule, tuple):
             states = _at_traced_times(step, y0, times)
@@ -101,6 +142,7 @@ class MapSystem(System):
         times: ReadingTimes,
         integrator: Integrator,
         stop: Scalar | None = None,
+        since: Time = 0.0,
     ) -> Stretching:
         """The vectors are orthonormalised after every generation."""
         system, rank = self.ready(), linearisation.rank
@@ -108,7 +150,7 @@ class MapSystem(System):
         spare = orthonormal(start.vectors, rank)[0]
 
         def step(i: Count, s: _Stretched) -> _Stretched:
-            moved = linearisation(system, jnp.asarray(i, self.dtype), s.tangents)
+            moved = linearisation(system, since + jnp.asarray(i, self.dtype), s.tangents)
             vectors, gained = renormalised(moved.vectors, rank, spare)
             now = Tangents(moved.state, vectors), jnp.where(i < first, 0, s.logs + gained)
             if stop is not None:
@@ -124,6 +166,14 @@ class MapSystem(System):
         end = lax.fori_loop(0, last, step, begun)
         status = first_failure((~jnp.isfinite(end.tangents.state).all(), Status.DIVERGED))
         return Stretching(end.tangents, end.readings, status)
+
+
+def pulse_maps_of(model: Model) -> tuple[MapSystem, ...]:
+    """Each pulse as a map of its own, so that whatever can follow a map can pass through it."""
+    return tuple(
+        MapSystem(replaced(model, local=Map(pulse._applied), movement=None, pulses=()))
+        for pulse in model.pulses
+    )
 
 
 def _iterate(step: _Step, y: Array, start: Scalar, count: Count | int) -> Array:

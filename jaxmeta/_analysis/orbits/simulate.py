@@ -4,20 +4,24 @@ from collections.abc import Hashable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 from jaxtyping import Float
 
 from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
 from ..._modules import replaced
+from ..._numerics.ode import Integrator
+from ..._results import checks
 from ..._results.codes import first_failure, passed_on
+from ..._results.messages import warn
 from ..._results.result import Labels, Result, auxiliary, note, reported, variable
 from ..._results.status import Status
 from ..._space.base import Space
 from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.diffusion import is_ill_posed
-from ..._system.integrator import Integrator, Solver, checked_integrator
+from ..._system.integrator import Solver, checked_integrator
 from ..._system.starts import start_and, start_of
 from ..._types import ByTime, Checked, Count, Numbers
 
@@ -62,11 +66,12 @@ def simulate(
     Args:
         model: The model.
         x0: The start, (species,) for a flat one or (species, patch); the model's guess by default.
-        times: Increasing times; for a map, whole generations. There is no limit on steps.
+        times: Increasing times; for a map, whole generations.
         rtol: A flow's relative error a step: 1e-8 by default, 1e-5 in float32.
-        atol: Its absolute error a step: 1e-12 by default, 1e-8 in float32.
+        atol: Its absolute error a step. By default there is none: a density keeps its relative
+            accuracy however rare it becomes. Give one to save steps where that does not matter.
         solver: "explicit" (Tsit5), "stiff" (Kvaerno5), or any adaptive diffrax solver.
-        max_step: The longest step; set it below the length of a short seasonal pulse.
+        max_step: The longest step.
         derivatives: "reverse" serves `jax.grad` of a flow; "forward" serves `jax.jacfwd` and
             `jax.jvp`. A map takes both.
         guess: Another name for `x0`.
@@ -78,10 +83,20 @@ def simulate(
     integrator = checked_integrator(
         system.dtype, rtol, atol, solver, max_step=max_step, derivatives=derivatives
     )
+    _warn_of_pulses_at_start(system, times[0])
     schedule, times = system.schedule(times), times.astype(system.dtype)
     run = _simulate(system, start, times, integrator, schedule)
     # The times are put back as given, so that they stay concrete under jit.
     return reported(replaced(run, times=times), "simulate")
+
+
+def _warn_of_pulses_at_start(system: System, start: Checked) -> None:
+    for listed, _, _ in system.calendars:
+        if listed is not None and not checks.traced(listed, start) and np.min(listed) == start:
+            warn(
+                f"a pulse is listed at the start, {float(start):g}, but x0 is the state after any pulse "
+                "at that time. Put its effect in x0 and drop that time, or start a little earlier."
+            )
 
 
 @compiled
@@ -90,17 +105,13 @@ def _simulate(
 ) -> Simulation:
     x0 = system.in_every_patch(x0)
     states, status, steps = system.follow(x0, times, integrator, schedule)
-    if not system.is_map and not system.signed:
-        # Interpolation can dip below zero by the tolerance. Only the output is lifted.
-        dip = (states < 0) & (states > -100 * integrator.atol)
-        states -= lax.stop_gradient(jnp.where(dip, states, 0))
     rates = jax.vmap(system.rate_status)(times, states)
     ill_posed = jax.vmap(is_ill_posed, (None, 0, 0))(system, times, states)
     negative = (states < 0).any() & (not system.signed)
     status = first_failure(
         passed_on(rates[0]),
         (jnp.any(ill_posed), Status.ILL_POSED),
-        ((x0 < 0).any() & negative, Status.NEGATIVE_DENSITY),
+        ((x0 < 0).any() & (not system.signed), Status.NEGATIVE_DENSITY),
         passed_on(status),
         passed_on(rates.max()),
         (negative, Status.NEGATIVE_DENSITY),
