@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool
 
 from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
-from ..._numerics.integrate import Integrator
+from ..._numerics.ode import Integrator
 from ..._results import checks
 from ..._results.codes import first_failure, in_words, passed_on
 from ..._results.result import Result, auxiliary, blanked, reported, variable
@@ -18,7 +19,7 @@ from ..._system.integrator import Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_memoryless
 from ..._system.starts import start_and
-from ..._types import Scalar
+from ..._types import Checked, Code, Flag, Scalar, State
 from .exponents import BATCHES
 from .lyapunov import largest_exponents
 from .returns import find_return
@@ -31,19 +32,19 @@ class Attractor(Result):
         kind: A `Motion` code.
         period: In generations or time; 1 for a map's fixed point, and NaN if there is none.
         patterned: Whether the patches differ at the end.
-        persists: (species,) whether each is still present.
-        exponent: The largest Lyapunov exponent.
+        persists: (species,) whether each is still present, judged over the orbit.
+        exponent: The largest Lyapunov exponent; NaN if a density ran out.
         error: Its standard error.
         state: The last densities, (species, patch).
     """
 
-    kind: Array = variable(codes=Motion)
-    period: Array = variable()
-    patterned: Array = variable()
-    persists: Array = variable("species")
-    exponent: Array = variable()
-    error: Array = variable()
-    state: Array = variable("species", "patch")
+    kind: Code = variable(codes=Motion)
+    period: Scalar = variable()
+    patterned: Flag = variable()
+    persists: Bool[Array, " species"] = variable("species")
+    exponent: Scalar = variable()
+    error: Scalar = variable()
+    state: State = variable("species", "patch")
     species: tuple[str, ...] = auxiliary(static=True)
 
     @property
@@ -75,9 +76,10 @@ def attractor(
             By default it is the model's guess, perturbed.
         duration: The time to measure over, after the transient.
         transient: The time to leave out; as long as `duration` by default.
-        period: The forcing's period, for a forced model.
+        period: The forcing's period, for a forced model; pulses that repeat know their own.
         longest: The most generations, forcing periods or loops that a cycle may take.
-        threshold: A species is gone if it is below this in every patch at the end, and not growing.
+        threshold: A species is gone if it is below this in every patch, over a whole cycle or
+            `longest` loops after the run, and falling.
         rtol, atol, solver, max_step: As for `simulate`.
         guess: Another name for `x0`.
     """
@@ -92,7 +94,10 @@ def attractor(
     times = system.reading_times(duration, duration if transient is None else transient, BATCHES)
     integrator = checked_integrator(system.dtype, rtol, atol, solver, max_step=max_step)
     threshold = checks.number("threshold", threshold, 0).astype(system.dtype)
-    stride, longest = system.stride(period, "attractor"), checks.whole("longest", longest)
+    stride, longest = (
+        system.stride(period, "attractor", from_start=False),
+        checks.whole("longest", longest),
+    )
     return reported(
         _attractor(system, start, times, stride, longest, threshold, integrator), "attractor"
     )
@@ -101,49 +106,64 @@ def attractor(
 @compiled
 def _attractor(
     system: System,
-    x0: Array,
+    x0: Checked,
     times: ReadingTimes,
     stride: Scalar | int | None,
     longest: int,
-    threshold: Array,
+    threshold: Scalar,
     integrator: Integrator,
 ) -> Attractor:
     system, x0 = lax.stop_gradient((system, x0))
-    # A flow's own cycle has one exponent at 0, so it takes a second to tell it from a torus.
-    timed = stride is None
-    run = largest_exponents(system, x0, times, min(1 + timed, len(x0) * system.patches), integrator)
-    x = system.in_every_patch(jnp.where(run.status == 0, run.state, system.in_every_patch(x0)))
-    rounds = jnp.where(run.status == 0, 1, 0)
+    # An unforced flow has one exponent at 0, so it takes a second to tell a cycle from a torus.
+    autonomous = stride is None
+    exponents = min(1 + autonomous, len(x0) * system.patches)
+    run = largest_exponents(system, x0, times, exponents, integrator)
+    usable = (run.status == 0) | (run.status == Status.RAN_OUT)
+    x = system.in_every_patch(jnp.where(usable, run.state, system.in_every_patch(x0)))
     back = find_return(
-        system, x, stride, longest, rounds, 1e-4 if timed else 1e-6, integrator, times[-1]
+        system,
+        x,
+        stride,
+        longest,
+        jnp.where(usable, 1, 0),
+        1e-4 if autonomous else 1e-6,
+        integrator,
+        times[-1],
+        negligible=threshold,
+        while_growing=True,
     )
-    status = first_failure(passed_on(run.status), passed_on(back.status))
-    diverged, known = status == Status.DIVERGED, status == 0
+    status = first_failure((~usable, run.status), passed_on(back.status))
+    unbounded = back.growing & (abs(back.state).max() > 100 * abs(x0).max())
+    diverged, known = (status == Status.DIVERGED) | unbounded, status == 0
 
-    size, later = abs(x).max(1), abs(system.in_every_patch(back.state)).max(1)
-    persists = (size > threshold) | (later > size + integrator.atol) | system.signed
+    persists = ~system.without_padding(back.dying, fill=True).all(1) | system.signed
+    size = abs(x).max(1)
+    uneven = x.max(1) - x.min(1) > (1e-5 + 100 * integrator.rtol) * size + 100 * integrator.atol
+    patterned = (uneven & persists).any()
+    # By the Poincare-Bendixson theorem, a flow needs three dimensions for anything but rest or a cycle.
+    dimensions = persists.sum() * jnp.where(patterned, system.patches, 1) + (not autonomous)
+    complicated = (dimensions >= 3) | system.is_map | bool(system.pulse_maps)
     # Stretching by a bounded factor, as on a torus, gives an exponent of the order of 1 / duration.
     doubt = 3 * run.error + 3 / jnp.asarray(times[-1] - times[0], x.dtype)
-    neutral = abs(run.exponents) <= doubt
-    chaotic = run.exponents[0] > doubt[0]
-    repeats = back.found & (neutral[0] if timed else True)
+    chaotic = complicated & (run.exponents[0] > doubt[0])
+    # A chaotic flow may pass close to its anchor by chance, but is then seen to stretch.
+    repeats = back.found & ~(chaotic & autonomous)
     kind = first_failure(
         (diverged, Motion.DIVERGED),
         (~known, Motion.FAILED),
         (~persists.any(), Motion.EXTINCT),
         (back.at_rest, Motion.FIXED),
         (repeats, Motion.PERIODIC),
+        (back.growing, Motion.UNSETTLED),
         (chaotic, Motion.CHAOTIC),
-        (neutral.all(), Motion.QUASIPERIODIC),
+        (complicated & (abs(run.exponents) <= doubt).all(), Motion.QUASIPERIODIC),
         (True, Motion.UNSETTLED),
     )
-    spread = x.max(1) - x.min(1)
-    uneven = spread > (1e-5 + 100 * integrator.rtol) * size + 100 * integrator.atol
     found = Attractor(
         jnp.where(diverged, 0, status),
         kind,
-        blanked((kind != Motion.PERIODIC) & ((kind != Motion.FIXED) | timed), back.period),
-        known & (uneven & persists).any(),
+        blanked((kind != Motion.PERIODIC) & ((kind != Motion.FIXED) | autonomous), back.period),
+        known & patterned,
         known & persists,
         run.exponents[0],
         run.error[0],

@@ -11,7 +11,6 @@ from ..._results.codes import first_failure, passed_on
 from ..._results.status import Status
 from ..._system.base import ReadingTimes, System
 from ..._system.diffusion import is_ill_posed
-from ..._system.integrator import Integrator
 from ..._system.tangents import Stretching
 from ..._types import Checked, Code
 
@@ -45,17 +44,15 @@ def exponents_of(logs: Float[Array, "time exponent"], times: ReadingTimes) -> Ex
     return Exponents(running[-1], jnp.where(running[-1] == -jnp.inf, 0, error), running)
 
 
-def run_status(
-    system: System, x0: Checked, times: ReadingTimes, run: Stretching, integrator: Integrator
-) -> Code:
+def run_status(system: System, x0: Checked, times: ReadingTimes, run: Stretching) -> Code:
     """What went wrong between a start and an end, if anything."""
     x0, x = (system.in_every_patch(lax.stop_gradient(v)) for v in (x0, run.end.state))
-    end, floor = jnp.asarray(times[-1], x.dtype), 0 if system.is_map else -100 * integrator.atol
+    end = jnp.asarray(times[-1], x.dtype)
     return first_failure(
         passed_on(system.rate_status(0.0, x0)),
         (is_ill_posed(system, 0.0, x0) | is_ill_posed(system, end, x), Status.ILL_POSED),
         passed_on(run.status),
         passed_on(system.rate_status(end, x)),
-        ((x < floor).any() & (not system.signed), Status.NEGATIVE_DENSITY),
+        ((jnp.minimum(x0, x) < 0).any() & (not system.signed), Status.NEGATIVE_DENSITY),
         ((jnp.isnan(run.logs[-1]) | (run.logs[-1] == jnp.inf)).any(), Status.NOT_FINITE),
     )

@@ -8,9 +8,10 @@ from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
 from ..._modules import replaced
 from ..._numerics.eigen import in_descending_order
-from ..._numerics.integrate import Integrator
+from ..._numerics.ode import Integrator
 from ..._results import checks
 from ..._results.result import Labels, Result, auxiliary, blanked, reported, variable
+from ..._results.status import Status
 from ..._system.base import ReadingTimes, System
 from ..._system.choice import system_of
 from ..._system.integrator import Solver, checked_integrator
@@ -72,7 +73,7 @@ def lyapunov(
         transient: The time to leave out; a tenth of `duration` by default.
         count: How many exponents.
         history: At how many times (16 at least) to give the running exponents; 0 for none.
-        rtol, atol, solver, max_step, derivatives: As for `simulate`, but 1e-7 and 1e-11 by default.
+        rtol, atol, solver, max_step, derivatives: As for `simulate`, but rtol is 1e-7 by default.
         guess: Another name for `x0`.
     """
     system = system_of(model)
@@ -108,7 +109,7 @@ def largest_exponents(
     x0 = system.in_every_patch(x0)
     vectors = system.without_padding(generic_vectors((count, *x0.shape), x0.dtype), fill=0)
     run = system.stretch(OfWholeState(2), Tangents(x0, vectors), times, integrator)
-    status = run_status(system, x0, times, run, integrator)
+    status = run_status(system, x0, times, run)
     found = exponents_of(run.logs, times)
     exponents, error = in_descending_order(found.values, found.values, found.error)
     key = jnp.broadcast_to(found.values[:, None], found.running.T.shape)
@@ -120,7 +121,7 @@ def largest_exponents(
         status,
         blanked(failed, exponents),
         blanked(failed, error),
-        blanked(status != 0, run.end.state),
+        blanked((status != 0) & (status != Status.RAN_OUT), run.end.state),
         blanked(jnp.atleast_2d(failed), running.T),
         None,
         system.species,

@@ -7,14 +7,13 @@ from jax import Array
 from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
 from ..._modules import replaced
-from ..._numerics.integrate import Integrator
 from ..._results import checks
 from ..._results.result import Result, auxiliary, blanked, reported, variable
 from ..._space.base import Space
 from ..._system.base import ReadingTimes, System
 from ..._system.choice import system_of
 from ..._system.chosen_modes import ChosenModes, checked_connectivity
-from ..._system.integrator import Solver, checked_integrator
+from ..._system.integrator import Integrator, Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import flat_only, require_memoryless, require_modes
 from ..._system.starts import start_and
@@ -148,7 +147,7 @@ def _synchrony(
     shape = (1, modes.parts, len(x0), 1)
     vectors = jnp.broadcast_to(generic_vectors((*shape, 1), x0.dtype), (*shape, modes.count))
     run = system.stretch(modes.linearisation, Tangents(x0, vectors), times, integrator)
-    status = run_status(system, x0, times, run, integrator)
+    status = run_status(system, x0, times, run)
     found = exponents_of(run.logs[:, 0], times)
     transverse = blanked(status != 0, modes.largest_transverse(found.values))
     result = Synchrony(
