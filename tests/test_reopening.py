@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import pytest
 import xarray as xr
-from released_sweeps import SWEEPS, predation, swept
+from released_sweeps import START, SWEEPS, predation, swept
 from support import ROOT, logistic
 
 import jaxmeta as jm
@@ -164,6 +164,21 @@ def test_a_release_may_add_variables_count_steps_otherwise_and_mend_members():
     assert set(found) == {"size", "steps", "status"}
     np.testing.assert_allclose(found["size"], OVER["r"], rtol=3e-6)
     assert found.steps[3] == int(20 * OVER["r"][3])
+
+
+def test_a_rough_run_may_be_repeated_roughly():
+    def run(rtol, x0=START):
+        def analysis(m):
+            return jm.simulate(m, x0, np.linspace(0, 100, 11), rtol=rtol, atol=1e-6)
+
+        return jm.sweep(analysis, predation(1.0), {"k": [3, 5, 7]}, "run.zarr").load()
+
+    wanted = run(1e-3)
+    as_if_elsewhere("run.zarr")
+    # Another tolerance stands for another version's choice of steps.
+    xr.testing.assert_equal(run(7e-4), wanted)
+    with pytest.raises(ValueError, match="redone differ"):
+        run(1e-3, 1.2 * START)
 
 
 def test_a_store_of_classes_is_refused_if_a_boundary_has_moved():

@@ -20,6 +20,7 @@ from .._results import checks
 from .._results.messages import warn
 from .._results.result import Seed
 from .._system.choice import system_of
+from .._system.integrator import Tolerances
 from .._tracing.evaluation import used_inputs
 from .._tracing.markers import read_markers
 from .._tracing.programs import digest, opened
@@ -55,12 +56,14 @@ class Program:
             )
             for c in members.columns
         ]
+        self.tolerances: list[Tolerances] = []
         written, names = self._as_written(analysis, model)
         traced_labels: list[str] = []
 
         def member(*values: Array) -> list[Array]:
             returned, reading = read_markers(written, values)
             self.seeds = [note.text for note in reading.notes if isinstance(note, Seed)]
+            self.tolerances = [note for note in reading.notes if isinstance(note, Tolerances)]
             if reading.unreachable:
                 warn(
                     f"an analysis is called inside {reading.unreachable[0]}, from which its status "

@@ -62,9 +62,7 @@ def recheck(
 
     `same_code` says that they came from these versions on this kind of machine.
     """
-    tolerance = _ROUNDING if same_code else _SOLVER_ERROR
-    if program.arguments[1].dtype != np.float64:
-        tolerance = _FLOAT32
+    tolerance = _tolerance(program, same_code)
     variables = [v for v in program.outputs.variables if v.name in stored]
     variables = variables if same_code else _steadiest(variables, stored)
     redone = _run(program, backend, numbers, len(numbers))
@@ -93,6 +91,14 @@ def recheck(
         if determined and example:
             examples.append(example + _place(program, numbers[member]))
     return Findings(compared, len(examples), examples[0] if examples else "")
+
+
+def _tolerance(program: Program, same_code: bool) -> Tolerance:
+    usual = _ROUNDING if same_code else _SOLVER_ERROR
+    usual = usual if program.arguments[1].dtype == np.float64 else _FLOAT32
+    # Another version takes other steps, and a run's error is some tens of times that of one step.
+    loose = [Tolerance(30 * t.rtol, 30 * t.atol, t.rtol) for t in program.tolerances]
+    return usual if same_code else Tolerance(*np.max([usual, *loose], axis=0).tolist())
 
 
 def _steadiest(variables: Sequence[Variable], stored: dict[str, Values]) -> list[Variable]:
