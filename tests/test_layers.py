@@ -146,6 +146,8 @@ class Source:
         inside = ("_model", "_system")
         only_models = self._private_names(lambda module: folder(module) == "_model")
         only_models -= self._private_names(lambda module: folder(module) != "_model")
+        # A named tuple's own public names, which a rule's `x` keeps.
+        only_models -= {"_fields", "_asdict", "_replace"}
         found = []
         for module in (module for module in self.nodes if folder(module) not in inside):
             for node in self.nodes[module]:
