@@ -17,7 +17,7 @@ from .._types import ByMode, ByPatch, Checked, Number, Numbers, Scalar
 from ..kernels._arrays import GridChances
 from ..kernels._base import Kernel, checked_kernel
 from .base import Index, Pattern
-from .convolution import Beyond, Spectrum, absolute_error, convolve, onto_grid
+from .convolution import Beyond, SpectrumParts, absolute_error, convolve, onto_grid
 from .dense import MOST_MODES, DenseNetwork
 from .regular import Grid
 
@@ -37,7 +37,7 @@ class Continuum(Grid):
     _proportions: tuple[float, ...] = eqx.field(static=True)
     edges: str = eqx.field(static=True)
     # The chances on the torus and their transform, once the space is ready.
-    _weights: tuple[Float[Array, "*offset"], Spectrum] | None = None
+    _weights: tuple[Float[Array, "*offset"], SpectrumParts] | None = None
 
     @property
     def positions(self) -> Float[Array, "*axis patch"]:
@@ -83,12 +83,13 @@ class Continuum(Grid):
         # Adding what the sum lacks of 1 would spread its rounding over the space, and seed invaders.
         return chances if self.edges == "absorbing" else chances / chances.sum()
 
-    def _weights_and_spectrum(self) -> tuple[Float[Array, "*offset"], Spectrum]:
+    def _weights_and_spectrum(self) -> tuple[Float[Array, "*offset"], SpectrumParts]:
         if self._weights is not None:
             return self._weights
         weights = self._on_torus()
         spectrum = jnp.fft.rfftn(weights)
-        return weights, spectrum if self.kernel._biased else spectrum.real
+        parts = [spectrum.real, spectrum.imag] if self.kernel._biased else [spectrum.real]
+        return weights, jnp.stack(parts)
 
     def _ready(self) -> Self:
         return replaced(self, _weights=self._weights_and_spectrum())

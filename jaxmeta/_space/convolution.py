@@ -30,12 +30,14 @@ Beyond: TypeAlias = Literal["crop", "fold", "mirror"]
 _TRANSPOSED: dict[Beyond, Beyond] = {"crop": "crop", "fold": "mirror", "mirror": "fold"}
 
 Spectrum: TypeAlias = Inexact[Array, "*wave"]
+# Its real part, and the imaginary one if there is any. Diffrax warns of complex arguments.
+SpectrumParts: TypeAlias = Float[Array, " part *wave"]
 
 
 def convolve(
     values: Float[Array, "*cell"],
     weights: Float[Array, "*offset"],
-    spectrum: Spectrum,
+    spectrum: SpectrumParts,
     beyond: Beyond,
 ) -> Float[Array, "*cell"]:
     """The sum over j of `values[j] * weights[i - j]`, with offsets taken round a torus.
@@ -43,9 +45,9 @@ def convolve(
     The torus has the shape of `weights`: that of the grid, or twice as long each way. `spectrum`
     is `rfftn(weights)`, which a loop need then not repeat.
     """
-    real = values.dtype
-    spectrum = spectrum.astype(jnp.result_type(real, 1j) if jnp.iscomplexobj(spectrum) else real)
-    operands = values, weights.astype(real), lax.stop_gradient(spectrum)
+    parts = lax.stop_gradient(spectrum).astype(values.dtype)
+    waves = parts[0] if len(parts) == 1 else lax.complex(*parts)
+    operands = values, weights.astype(values.dtype), waves
     return _convolution.bind(*(operand[None] for operand in operands), beyond=beyond)[0]
 
 

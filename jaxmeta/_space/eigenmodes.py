@@ -5,6 +5,7 @@ loses both them and the eigenvalues. So the network is split into its strongly c
 is scaled towards symmetry and solved alone, and each mode is then carried downstream by substitution.
 """
 
+import contextlib
 import graphlib
 from typing import NamedTuple, TypeAlias
 
@@ -141,8 +142,7 @@ def _whole_vectors(
         rows, balanced = block.patches, _balanced(acting, block.patches, block.scales)
         inflow, logs = _inflow(acting, block, whole)
         reached = np.flatnonzero(inflow.any(0))
-        # The slight shift keeps an equal eigenvalue from making the system singular.
-        found = _shifted_solves(balanced, values[reached] + 1e-15 * size, inflow[:, reached])
+        found = _shifted_solves(balanced, values[reached], inflow[:, reached], 1e-15 * size)
         defective[reached] |= (abs(values[reached, None] - block.values) < _EQUAL * size).any(1)
         cells = np.ix_(rows, reached)
         whole.phases[cells], whole.logs[cells] = _scaled(
@@ -173,27 +173,44 @@ def _refined(balanced: _Square, block: _Block) -> _Columns:
     satisfies each patch's equation, since it would turn exact zeros, as below two equal
     tributaries, into magnified rounding.
     """
-    if np.ptp(block.scales) < 7:
+    if np.ptp(block.scales) < 14:  # rounding grows to at most 1e-10
         return block.vectors
     size, sparse = abs(block.values).max(), scipy.sparse.csr_array(balanced)
     vectors = np.where(abs(block.vectors) > 1e-11 * abs(block.vectors).max(0), block.vectors, 0)
     residuals = abs(sparse @ vectors - vectors * block.values)
     rough = (residuals > 1e-10 * (abs(sparse) @ abs(vectors) + size * abs(vectors))).any(0)
     start = vectors[:, rough]
-    better = _shifted_solves(balanced, block.values[rough] + 1e-15 * size, start)
+    better = _shifted_solves(balanced, block.values[rough], start, 1e-15 * size)
     vectors[:, rough] = better * (abs(start) ** 2).sum(0) / (start.conj() * better).sum(0)
     return vectors
 
 
-def _shifted_solves(matrix: _Square, shifts: _Values, columns: _Columns) -> _Columns:
-    """Solve (shift - matrix) x = column for each pair, by elimination, which keeps small entries."""
-    n = len(matrix)
-    if n <= 32 or not len(shifts):
-        shifted = shifts[:, None, None] * np.eye(n) - matrix
-        return np.linalg.solve(shifted, columns.T[:, :, None])[:, :, 0].T
-    sparse, identity = scipy.sparse.csc_array(matrix), scipy.sparse.eye_array(n, format="csc")
-    pairs = zip(shifts, columns.T, strict=True)
-    return np.transpose([scipy.sparse.linalg.spsolve(s * identity - sparse, b) for s, b in pairs])
+def _shifted_solves(matrix: _Square, values: _Values, columns: _Columns, nudge: float) -> _Columns:
+    """Solve (value - matrix) x = column for each pair, by elimination, which keeps small entries.
+
+    A value may be an eigenvalue, so it is moved by `nudge`, or further if the system is still singular.
+    """
+    n, sparse = len(matrix), scipy.sparse.csc_array(matrix)
+
+    def solved(value: complex, column: np.ndarray) -> np.ndarray:
+        for shift in value + nudge * 4.0 ** np.arange(8):
+            with contextlib.suppress(np.linalg.LinAlgError, RuntimeError):
+                if sparse.nnz > n * n / 10:
+                    found = np.linalg.solve(shift * np.eye(n) - matrix, column)
+                else:
+                    shifted = shift * scipy.sparse.eye_array(n, format="csc") - sparse
+                    found = scipy.sparse.linalg.splu(shifted.astype(column.dtype)).solve(column)
+                if np.isfinite(found).all():
+                    return found
+        return np.full_like(column, np.nan)
+
+    if n <= 32 or not len(values):
+        with contextlib.suppress(np.linalg.LinAlgError):
+            shifted = (values + nudge)[:, None, None] * np.eye(n) - matrix
+            found = np.linalg.solve(shifted, columns.T[:, :, None])[:, :, 0].T
+            if np.isfinite(found).all():
+                return found
+    return np.transpose([solved(v, b) for v, b in zip(values, columns.T, strict=True)])
 
 
 def _groups_of(values: _Values) -> Int[np.ndarray, " mode"]:
