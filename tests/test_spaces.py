@@ -211,6 +211,21 @@ def test_the_modes_of_a_line_with_drift(edges):
     np.testing.assert_allclose(shares, modes_of(jm.network(q), np.eye(PATCHES)[0])[2], atol=1e-9)
 
 
+def test_drift_with_jumps_of_several_lengths_has_its_leading_mode_and_names_the_doubtful():
+    kernel = jm.kernels.Mixture([jm.kernels.BiasedJump(4.0, 1.0), jm.kernels.Laplace(1.5)], [1, 1])
+    space = jm.line(PATCHES, PATCHES, kernel, edges="absorbing")
+    q = np.asarray(jax.jit(type(space).matrix)(space))
+    # Sums of positive terms lose nothing to rounding, so repeated squaring finds the leading mode.
+    power = q
+    for _ in range(24):
+        power = power @ power
+        power /= np.trace(power)
+    for one, survival in ((space, 1), (jm.network(renumbered(q / 2)[0]), 0.5)):
+        with pytest.warns(jm.JaxmetaWarning, match="modes in doubt"):
+            leading = (one.connectivity()[0] + 1) / survival
+        assert leading == pytest.approx(np.trace(power @ q), rel=1e-11)
+
+
 def test_a_large_sparse_network_stays_sparse():
     n = 200_000
     space = jm.network(scipy.sparse.eye_array(n, k=1))

@@ -17,7 +17,7 @@ Listed = TypeVar("Listed")
 
 
 def table(
-    where: str, value: Value, known: Iterable[str] | None = None, required: Iterable[str] = ()
+    where: str, value: object, known: Iterable[str] | None = None, required: Iterable[str] = ()
 ) -> Keys:
     """A table that has its required keys, and no unknown one."""
     if not isinstance(value, dict):

@@ -1,8 +1,12 @@
 """Diagonal similarities that make a matrix's eigenvalues as well conditioned as they can be.
 
 The eigenvalues of a matrix that is far from normal, such as that of drift along a long chain, are
-lost in rounding. Scaling entry (i, j) by exp(s[j] - s[i]) leaves them as they are, and so the
-scaling with the least Frobenius norm has the least departure from normality (Osborne 1960).
+lost in rounding. Scaling entry (i, j) by exp(s[j] - s[i]) leaves them as they are, and a scaling
+that shrinks the entries brings the matrix nearer to normal (Osborne 1960).
+
+It is the sum of the entries' sizes that is minimised, not that of their squares. The two agree if
+the sizes can be made symmetric. If not, as under drift with jumps of several lengths, each
+eigenvalue wants its own scaling, and the sum gives the one that suits the leading eigenvalue.
 
 LAPACK balances one row at a time, and stops when each is level with its column to within a factor
 of two. The inside of a chain passes that test untouched, so here all scales are solved for at once.
@@ -115,22 +119,22 @@ def _ranks_of(logs: _Logs) -> _Ranks:
 
 
 def _least_norm(logs: _Logs, ranks: _Ranks) -> LogScales:
-    """Minimise the Frobenius norm of the irreducible blocks, by Newton's method with a line search.
+    """Minimise the sum of the sizes within irreducible blocks, by Newton's method with a line search.
 
-    The squared norm is a sum of exponentials of differences of the scales. So it is convex, and its
-    Hessian is the Laplacian of a graph whose weights are the squared entries.
+    That norm is a sum of exponentials of differences of the scales. So it is convex, and its
+    Hessian is the Laplacian of a graph whose weights are the sizes.
     """
     logs = jnp.where(ranks[:, None] == ranks[None], logs, -jnp.inf)
     links, eps = logs > -jnp.inf, jnp.finfo(logs.dtype).eps
     lengths = jnp.asarray(_STEP_LENGTHS, logs.dtype)
 
     def log_norm(scales: LogScales) -> Scalar:
-        return jax.nn.logsumexp(2 * (logs + _differences(scales))) / 2
+        return jax.nn.logsumexp(logs + _differences(scales))
 
     def step(state: _Iteration) -> _Iteration:
         before = log_norm(state.scales)
-        squares = jnp.exp(2 * (logs + _differences(state.scales) - before))
-        newton = _solve_laplacian(squares + squares.T, (squares - squares.T).sum(1) / 2)
+        sizes = jnp.exp(logs + _differences(state.scales) - before)
+        newton = _solve_laplacian(sizes + sizes.T, (sizes - sizes.T).sum(1))
         norms = lax.map(lambda length: log_norm(state.scales + length * newton), lengths)
         gains = jnp.nan_to_num(before - norms, nan=-jnp.inf)
         gained = gains.max() > 64 * eps * (1 + abs(before))

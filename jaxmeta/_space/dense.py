@@ -4,9 +4,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from .._numerics.balancing import balanced, scales_within_blocks
+from .._results import checks
+from .._results.messages import warn
 from .._types import ByMode, ByPatch
 from .base import Index, JumpMatrix, Pattern, Space
 from .eigenmodes import Modes, directed_modes
@@ -34,7 +36,10 @@ class DenseNetwork(Space):
         return jnp.asarray(self._ready().chances) * self.sizes[:, None] / self.sizes[None]
 
     def connectivity(self) -> ByMode:
-        values = jnp.linalg.eigvals(balanced(self.matrix()))
+        matrix = balanced(self.matrix())
+        values = jnp.linalg.eigvals(matrix)
+        if not checks.traced(values):
+            warn_if_in_doubt(np.asarray(values), np.asarray(matrix))
         key = lax.stop_gradient(values)
         return values[jnp.lexsort((-key.imag, -key.real.round(12)))] - 1
 
@@ -67,6 +72,23 @@ class DenseNetwork(Space):
 
     def __repr__(self) -> str:
         return f"network({self.patches} patches, traced)"
+
+
+def warn_if_in_doubt(
+    values: Inexact[np.ndarray, " mode"], scaled: Float[np.ndarray, "patch patch"]
+) -> None:
+    """Warn of eigenvalues that no one scaling saves from rounding: the transpose gives others."""
+    if not np.isfinite(scaled).all() or np.allclose(scaled, scaled.T):
+        return
+    again = np.linalg.eigvals(scaled.T)
+    errors = np.array([abs(again - value).min() for value in values])
+    doubtful = errors > np.finfo(scaled.dtype).eps ** 0.25
+    if doubtful.any():
+        warn(
+            f"rounding leaves {doubtful.sum()} of the space's {len(values)} modes in doubt by up to "
+            f"{errors.max():.0e}, as it does under drift with jumps of several lengths. Those with a "
+            f"connectivity above {values.real[doubtful].max() - 1:.4g} are not. Fewer patches would help."
+        )
 
 
 def _modes_on_host(matrix: JumpMatrix, scales: ByPatch, sizes: ByPatch) -> Modes:

@@ -23,6 +23,8 @@ _Columns: TypeAlias = Inexact[np.ndarray, "patch mode"]
 
 # Eigenvalues nearer than this, beside the largest, count as one.
 _EQUAL = 1e-12
+# Log scales that span less than this magnify rounding to at most 1e-10.
+MODEST_SCALES = 14
 
 
 class Modes(NamedTuple):
@@ -173,7 +175,7 @@ def _refined(balanced: _Square, block: _Block) -> _Columns:
     satisfies each patch's equation, since it would turn exact zeros, as below two equal
     tributaries, into magnified rounding.
     """
-    if np.ptp(block.scales) < 14:  # rounding grows to at most 1e-10
+    if np.ptp(block.scales) < MODEST_SCALES:
         return block.vectors
     size, sparse = abs(block.values).max(), scipy.sparse.csr_array(balanced)
     vectors = np.where(abs(block.vectors) > 1e-11 * abs(block.vectors).max(0), block.vectors, 0)

@@ -13,14 +13,14 @@ import scipy.sparse
 from jax import Array
 from jaxtyping import Float
 
-from .._numerics.balancing import scales_within_blocks
+from .._numerics.balancing import balanced, scales_within_blocks
 from .._results import checks
 from .._results.messages import one_of
 from .._tracing.programs import digest_of_values
 from .._types import ByMode, ByPatch, Checked, Numbers
 from .base import Index, Pattern, Space
-from .dense import MOST_MODES, DenseNetwork, power_by_mode
-from .eigenmodes import Modes, directed_modes, falling_order, with_unit_peaks
+from .dense import MOST_MODES, DenseNetwork, power_by_mode, warn_if_in_doubt
+from .eigenmodes import MODEST_SCALES, Modes, directed_modes, falling_order, with_unit_peaks
 
 if TYPE_CHECKING:
     import networkx
@@ -66,7 +66,9 @@ class Links:
             return self._undirected_modes(weighted)
         with jax.core.eval_context():  # now, even if a caller is being traced
             scales = np.asarray(scales_within_blocks(dense.T), float)
-        modes = directed_modes(dense, scales, self.sizes)
+            modes = directed_modes(dense, scales, self.sizes)
+            if np.ptp(scales) > MODEST_SCALES:
+                warn_if_in_doubt(modes.values, np.asarray(balanced(jnp.asarray(dense))))
         if self.arriving is not None:
             modes.values[0], modes.shapes[0] = self.arriving, 1.0
         return modes
