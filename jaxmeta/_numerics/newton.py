@@ -45,6 +45,7 @@ def newton(
     # The step after one of this size is at rounding level, by quadratic convergence.
     small = eps**0.65 if tolerance is None else tolerance
     floor = jnp.where(per_capita, 0, 1e-3 * jnp.where(start == 0, abs(start).max(), abs(start)))
+    typical = jnp.where(abs(start).max() > 0, abs(start).max(), 1)
 
     def moved(x: Array, step: Array) -> Array:
         # No density more than halves or doubles; a longer step can leap to a distant root.
@@ -55,13 +56,17 @@ def newton(
     def improve(s: _Search) -> _Search:
         x = moved(s.x, s.damping * s.step)
         value, jacobian = value_and_jacobian(residual, x)
-        reach = (abs(jacobian) * (abs(x) + floor)[None]).sum(1)
+        size = abs(x) + floor
+        reach = (abs(jacobian) * size[None]).sum(1)
         exact = (abs(value) <= 2 * eps * reach).all()
         divisor = jnp.where(per_capita & (x != 0), x, jnp.inf)
-        step = -solve(jacobian - identity_like(jacobian) * (value / divisor)[None], value)
-        step = jnp.where(exact, 0, step)
-        found = (abs(step) <= small * (abs(x) + floor)).all() & jnp.isfinite(reach).all()
         weights = 1 / jnp.where(reach > 0, reach, 1)
+        # Solved in relative terms, so that rounding in large entries does not swamp tiny ones.
+        unit = jnp.where(size > 0, size, typical)
+        slopes = jacobian - identity_like(jacobian) * (value / divisor)[None]
+        step = -unit * solve(slopes * unit[None] * weights[:, None], value * weights)
+        step = jnp.where(exact, 0, step)
+        found = (abs(step) <= small * size).all() & jnp.isfinite(reach).all()
         better = ((value * s.weights) ** 2).sum() < s.merit
         accept = found | (jnp.isfinite(step).all() & (better | per_capita | (s.damping < 0.01)))
         ahead = _Search(
@@ -92,8 +97,14 @@ def differentiable_root(
         root, status = search(function, x)
         return root, status.astype(x.dtype)
 
-    def tangent(linear: Residual, right: Array) -> Array:
-        return solve(jax.vmap(linear, out_axes=1)(jnp.eye(len(right), dtype=right.dtype)), right)
-
-    root, status = lax.custom_root(residual, start, run, tangent, has_aux=True)
+    root, status = lax.custom_root(residual, start, run, _solve_linear, has_aux=True)
     return root, lax.stop_gradient(status).astype(jnp.int32)
+
+
+def implicit_root(residual: Residual, root: Array) -> Array:
+    """A root that is already known, with its derivative by whatever `residual` closes over."""
+    return lax.custom_root(residual, root, lambda _, x: x, _solve_linear)
+
+
+def _solve_linear(linear: Residual, right: Array) -> Array:
+    return solve(jax.vmap(linear, out_axes=1)(jnp.eye(len(right), dtype=right.dtype)), right)

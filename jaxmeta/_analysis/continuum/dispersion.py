@@ -20,9 +20,9 @@ from ..._system.choice import system_of
 from ..._system.requirements import flat_only, require_steady, without_edges
 from ..._system.starts import either, start_of
 from ..._types import Numbers
-from ..equilibria.classifier import judge
+from ..equilibria.classifier import classify
 from ..equilibria.equilibrium import find_equilibrium
-from ..equilibria.spectrum import Spectrum, spectrum
+from ..equilibria.spectrum import Spectrum, leading, spectrum
 
 _MOST_BANDS = 8
 
@@ -109,14 +109,14 @@ def _dispersion(system: System, guess: Array, wavenumbers: Array) -> Dispersion:
 
     every = jnp.concatenate([jnp.zeros(1, x.dtype), wavenumbers])
     found = at(every)
-    fastest = Spectrum._make([*(v[0] for v in found[:3]), found.noise])
+    fastest = leading(found, jnp.int32(0), system.is_map)
     status = first_failure(
         passed_on(status),
         passed_on(system.rate_status(0.0, x)),
         (jnp.isnan(fastest.growth).any(), Status.NOT_FINITE),
     )
-    grows, failed = fastest.growth > fastest.noise, status != 0
-    judged = judge(fastest, status, grows[0], True, system.is_map)
+    grows, failed = fastest.growth > fastest.margin, status != 0
+    judged = classify(fastest, system.is_map, failed=failed, unstable_alone=grows[0])._asdict()
     return Dispersion(
         status=status,
         equilibrium=blanked(failed, x),

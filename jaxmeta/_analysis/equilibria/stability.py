@@ -19,9 +19,9 @@ from ..._system.chosen_modes import ChosenModes, checked_connectivity, why_in_fu
 from ..._system.requirements import require_dense, require_steady
 from ..._system.starts import either, start_of
 from ..._types import Numbers
-from .classifier import judge
-from .equilibrium import find_equilibrium
-from .spectrum import Spectrum, spectrum
+from .classifier import Leading, classify, of_conserved_totals
+from .equilibrium import search_equilibrium
+from .spectrum import leading, spectrum
 
 
 class Stability(Result):
@@ -43,6 +43,8 @@ class Stability(Result):
         verdict: A `Verdict` code.
         method: "modes" or "full".
         reason: Why the full system was used, if it was.
+        conserved: How many conserved totals were held at the guess's values. Their neutral eigenvalues
+            are listed, but play no part in growth or verdict.
     """
 
     equilibrium: Array = variable("species", "patch")
@@ -60,6 +62,7 @@ class Stability(Result):
     species: tuple[str, ...] = auxiliary(static=True)
     # The leading mode's matrix, its eigenvalue, and the space unless the matrix covers it.
     _leading: tuple[Array, Array, Space | None] | None = auxiliary()
+    conserved: Array | None = variable(optional=True)
     _rows = "mode"
 
     @property
@@ -111,15 +114,18 @@ def stability_of(system: System, guess: Start | None, connectivity: Numbers | No
 
 @compiled
 def _by_modes(system: System, guess: Array, given: Array | None) -> Stability:
-    x, status = find_equilibrium(system, guess)
+    x, status, _, totals = search_equilibrium(system, guess)
     modes = ChosenModes(system, given)
     shown = modes.shown
     matrices = system.mode_matrices(0.0, x, modes.values)
     found = spectrum(matrices, system.is_map)
 
-    fastest = Spectrum._make([*(shown(v[0]) for v in found[:3]), shown(found.noise)])
+    every = leading(found, totals.by_mode(modes.values), system.is_map)
+    fastest = Leading(*map(shown, every))
     status = first_failure(passed_on(status), _bad_rate(system, x), _not_finite(fastest.growth))
-    judged = judge(fastest, status, found.growth[0, 0] > found.noise[0], True, system.is_map)
+    judged = classify(
+        fastest, system.is_map, failed=status != 0, unstable_alone=every.growth[0] > every.margin[0]
+    )._asdict()
     mode = judged["leading_mode"]
     value = lax.complex(entry_at(fastest.real, mode), entry_at(fastest.imaginary, mode))
     result = Stability(
@@ -127,11 +133,12 @@ def _by_modes(system: System, guess: Array, given: Array | None) -> Stability:
         equilibrium=blanked(status != 0, x),
         connectivity=modes.connectivity,
         eigenvalues=blanked(status != 0, shown(lax.complex(found.real, found.imaginary).T)),
-        growth=blanked(status != 0, shown(found.growth[0])),
+        growth=blanked(status != 0, fastest.growth),
         _leading=(entry_at(matrices, mode, 2), value, system.spaces[0]) if given is None else None,
         method="modes",
         reason="",
         species=system.species,
+        conserved=totals.number,
         **judged,
     )
     return modes.masked(result)
@@ -139,25 +146,32 @@ def _by_modes(system: System, guess: Array, given: Array | None) -> Stability:
 
 @compiled
 def _in_full(system: System, guess: Array, reason: str) -> Stability:
-    x, status = find_equilibrium(system, system.in_every_patch(guess))
+    x, status, _, totals = search_equilibrium(system, system.in_every_patch(guess))
     jacobian = system.jacobian(0.0, x)
     found = spectrum(jacobian, system.is_map)
-    found = found._replace(noise=jnp.full_like(found.growth, found.noise))
     status = first_failure(passed_on(status), _bad_rate(system, x), _not_finite(found.growth))
-    judged = judge(
-        found, status, *_without_dispersal(*lax.stop_gradient((system, x))), system.is_map
-    )
     values = lax.complex(found.real, found.imaginary)
+    apart = of_conserved_totals(lax.stop_gradient(values), totals.number, system.is_map)
+    found = found._replace(growth=jnp.where(apart, -jnp.inf, found.growth))
+    alone, comparable = _without_dispersal(*lax.stop_gradient((system, x)))
+    judged = classify(
+        Leading(*found),
+        system.is_map,
+        failed=status != 0,
+        unstable_alone=alone,
+        comparable=comparable,
+    )._asdict()
     return Stability(
         status=status,
         equilibrium=blanked(status != 0, x),
         connectivity=None,
         eigenvalues=blanked(status != 0, values[:, None]),
         growth=blanked(status != 0, found.growth),
-        _leading=(jacobian, values[0], None),
+        _leading=(jacobian, values[judged["leading_mode"]], None),
         method="full",
         reason=reason,
         species=system.species,
+        conserved=totals.number,
         **judged,
     )
 
@@ -167,9 +181,10 @@ def _without_dispersal(system: System, x: Array) -> tuple[Array, Array]:
 
     def one(x: Array, own: dict[str, Array]) -> tuple[Array, Array]:
         patch = system.isolated(own)
-        x, status = find_equilibrium(patch, x)
+        x, status, _, totals = search_equilibrium(patch, x)
         found = spectrum(patch.mode_matrices(0.0, x, [jnp.zeros(1, x.dtype)]), system.is_map)
-        return (status == 0) & (found.growth[0, 0] > found.noise[0]), status == 0
+        flat = leading(found, totals.number, system.is_map)
+        return (status == 0) & (flat.growth[0] > flat.margin[0]), status == 0
 
     unstable, exists = jax.vmap(one)(x.T, {k: system.value_of(k).values for k in system.varying})
     return unstable.any(), exists.all()

@@ -24,8 +24,7 @@ from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_dense, require_memoryless
 from ..._system.starts import either
 from ..._types import Numbers
-from ..equilibria.classifier import judge
-from ..equilibria.spectrum import Spectrum, log_modulus
+from ..equilibria.classifier import Leading, classify, growth_rates, neutral_margin
 from .cycles import Search, find_cycle, mode_monodromy, monodromy
 from .returns import speed_scale
 
@@ -155,7 +154,7 @@ def _floquet(
         every, others = every[:, :1], others[:, 0]
     else:
         every, others = modes.shown(every.T), others[0]
-    growth = log_modulus(others.real, others.imag) / period
+    growth = growth_rates(others.real, others.imag, True) / period
     shown = (lambda v: v) if modes is None else modes.shown
     status = first_failure(
         passed_on(system.rate_status(0.0, x)),
@@ -165,10 +164,19 @@ def _floquet(
         (jnp.isnan(shown(growth)).any(), Status.NOT_FINITE),
     )
     # A double multiplier at 1, as in a neutral family, is only as good as the root of the error.
-    noise = 10 * jnp.sqrt(jnp.finfo(x.dtype).eps if system.is_map else integrator.rtol) / period
+    noise = (
+        neutral_margin(jnp.finfo(x.dtype).eps if system.is_map else integrator.rtol, cycle=True)
+        / period
+    )
     parts = (shown(v) for v in (others.real, others.imag, growth))
     alone = (growth[0] > noise) & (modes is not None)
-    judged = judge(Spectrum._make([*parts, noise]), status, alone, modes is not None, True)
+    judged = classify(
+        Leading(*parts, noise),
+        True,
+        failed=status != 0,
+        unstable_alone=alone,
+        comparable=modes is not None,
+    )._asdict()
     del judged["frequency"]
     failed = status != 0
     result = Floquet(
