@@ -16,6 +16,19 @@ def grid(a, b):
     return (np.kron(a, np.eye(len(b))) + np.kron(np.eye(len(a)), b)) / 2
 
 
+def stepped(rows, columns, neighbours, edges):
+    """A lattice's matrix, one jump at a time."""
+    q = np.zeros((rows, columns, rows, columns))
+    for row, column, down, across in np.ndindex(rows, columns, 3, 3):
+        to = np.array([row + down - 1, column + across - 1])
+        within = (
+            to % (rows, columns) if edges == "periodic" else to.clip(0, (rows - 1, columns - 1))
+        )
+        if 0 < abs(down - 1) + abs(across - 1) <= neighbours // 4:
+            q[row, column, *within] += edges != "absorbing" or (within == to).all()
+    return q.reshape(rows * columns, -1) / neighbours
+
+
 DIRECTED = 0.8 * np.roll(np.eye(20), 1, 1) + 0.2 * np.roll(np.eye(20), -3, 1)
 STAR = networkx.to_numpy_array(networkx.star_graph(29))
 SPACES = {
@@ -37,6 +50,14 @@ SPACES = {
     "sizes": (jm.network([[0, 1], [0.5, 0.5]], sizes=[1, 4]), np.array([[0, 0.25], [2, 0.5]])),
     "largest": (jm.network([[0, 4], [1, 0]], normalise="largest"), np.array([[0, 1], [0.25, 0]])),
 }
+NEW_LATTICES = [(8, "reflecting"), (8, "periodic"), (8, "absorbing"), (4, "absorbing")]
+SPACES |= {
+    f"{count} {edges}": (
+        jm.lattice(3, 4, neighbours=count, edges=edges, stay=0.25),
+        0.25 * np.eye(12) + 0.75 * stepped(3, 4, count, edges),
+    )
+    for count, edges in NEW_LATTICES
+}
 
 
 @pytest.mark.parametrize("name", SPACES)
@@ -53,6 +74,25 @@ def test_jump_and_modes_are_those_of_the_matrix(name):
     assert values[0].real == pytest.approx(values.real.max(), abs=1e-14)
     np.testing.assert_allclose(shapes @ q, (values[:, None] + 1) * shapes, atol=1e-12)
     assert np.linalg.matrix_rank(shapes) == len(q)
+    if repr(space).startswith("complete"):
+        assert space._links() is None
+    else:
+        np.testing.assert_array_equal(space._links().toarray(), q != 0)
+
+
+@pytest.mark.parametrize(("neighbours", "edges"), NEW_LATTICES)
+def test_a_padded_lattice_is_the_small_one(neighbours, edges):
+    small = jm.lattice(3, neighbours=neighbours, edges=edges)
+    u = np.random.default_rng(0).normal(size=25)
+
+    @jax.jit
+    def parts(space, u):
+        power = space._power(u)[:9]
+        return space.jump(u)[:9], space.connectivity()[:9], power / power.sum()
+
+    padded = small._padded(25, jax.numpy.asarray(9))
+    assert padded._links() is None
+    np.testing.assert_allclose(parts(padded, u), parts(small, u[:9]), atol=1e-14)
 
 
 PATCHES = 240
@@ -254,6 +294,7 @@ def test_a_network_can_be_differentiated():
         (lambda: jm.network([[0, 2], [1, 0]]), "patch 0 sum to 2.*normalise"),
         (lambda: jm.network(np.eye(2), sizes=[1, 0]), r"sizes must be above 0, got 0 at \[1\]"),
         (lambda: jm.network(np.eye(2), loss=[0, 0, 0]), "loss.*2 patches"),
+        (lambda: jm.lattice(3, neighbours=6), "neighbours must be 4, or 8.*got 6"),
         (lambda: jm.ring(0), "patches must be a whole number"),
         (lambda: jm.ring(3, stay=1.5), "stay.*at most 1, got 1.5"),
         (lambda: jm.lattice(3, edges="period"), "Did you mean 'periodic'"),

@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
@@ -54,6 +55,13 @@ class Space(eqx.Module):
     def _row(self, source: Index) -> ByPatch:
         """One row of `Q`."""
         return self.jump((jnp.arange(self.patches) == source).astype(float))
+
+    def _links(self) -> scipy.sparse.csr_array | None:
+        """True at [source, target] wherever `Q` may be other than 0, known before compiling.
+
+        It is None if the space is dense, or if a sweep has padded it.
+        """
+        return None
 
     def _ready(self) -> Self:
         """The space with whatever `jump` needs worked out, so that no loop repeats that."""

@@ -29,6 +29,8 @@ MatrixLike: TypeAlias = "Numbers | scipy.sparse.sparray | scipy.sparse.spmatrix 
 
 # Lets rows of rounded chances, such as three of 0.333333, count as summing to 1.
 _SLACK = 1e-5
+# Up to this size, even a network with every link counts as sparse.
+_FEW_PATCHES = 32
 
 
 class Links:
@@ -121,6 +123,10 @@ class Network(Space):
 
     def mode_shape(self, mode: Index) -> Pattern:
         return jnp.asarray(self.links.modes.shapes)[mode]
+
+    def _links(self) -> scipy.sparse.csr_array | None:
+        matrix, n = self.links.matrix, self.patches
+        return None if n > _FEW_PATCHES and matrix.nnz > n * n // 4 else matrix.astype(bool)
 
     @property
     def _arriving(self) -> float | None:

@@ -1,5 +1,6 @@
 """Regular spaces: `jump` is a stencil, and the modes are cosines and waves."""
 
+import itertools
 import math
 from collections.abc import Hashable, Mapping
 from typing import Self
@@ -8,8 +9,9 @@ import equinox as eqx
 import jax.numpy as jnp
 import jax.scipy.fft
 import numpy as np
+import scipy.sparse
 from jax import Array, lax
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from .._modules import replaced
 from .._results import checks
@@ -67,6 +69,10 @@ class Regular(Grid):
     stay: Scalar | None = None
     # The patches in use, where a sweep has padded the patch axis.
     count: Count | None = None
+    # Whether a jump past an edge is lost. The modes are then sines, and none is flat.
+    absorbing: bool = eqx.field(static=True, default=False)
+    # Whether patches that touch at a corner are neighbours too.
+    corners: bool = eqx.field(static=True, default=False)
 
     def jump(self, u: ByPatch) -> ByPatch:
         landed = self._scatter(u)
@@ -77,24 +83,55 @@ class Regular(Grid):
     def connectivity(self) -> ByMode:
         return self._leaving() if self.stay is None else (1 - self.stay) * self._leaving()
 
+    def mode_shape(self, mode: Index) -> Pattern:
+        if not self.absorbing:
+            return super().mode_shape(mode)
+        places = self._places(jnp.arange(self.patches))
+        down, across = map(_sine, self._sides(), self._places(mode), places)
+        return down * across
+
     def _scatter(self, u: ByPatch) -> ByPatch:
         """Where those who do not stay land: equally on each neighbour."""
         if self.count is not None:
-            neighbours = [u[index] for index in self._neighbours()]
+            neighbours = [
+                jnp.where(inside, u[index], 0) if self.absorbing else u[index]
+                for index, inside in map(self._neighbour, self._steps())
+            ]
         else:
-            grid, neighbours = u.reshape(self.shape), []
-            for axis in range(grid.ndim):
-                neighbours += _shifted_both_ways(grid, axis, self.periodic)
+            neighbours = [self._shifted(u.reshape(self.shape), step) for step in self._steps()]
         return (sum(neighbours[1:], neighbours[0]) * (1 / len(neighbours))).reshape(u.shape)
+
+    def _steps(self) -> list[tuple[int, ...]]:
+        """The way to each neighbour, as -1, 0 or 1 along each axis."""
+        if len(self.shape) == 1:
+            return [(-1,), (1,)]
+        diagonal = itertools.product((-1, 1), repeat=2) if self.corners else ()
+        return [(-1, 0), (1, 0), (0, -1), (0, 1), *diagonal]
+
+    def _shifted(self, grid: Float[Array, "*place"], step: tuple[int, ...]) -> Array:
+        """What each patch's neighbour holds. A reflecting edge is a mirror."""
+        for axis, way in enumerate(step):
+            if way:
+                n = grid.shape[axis]
+                beyond = lax.index_in_dim(grid, -1 if (way > 0) != self.periodic else 0, axis)
+                beyond = jnp.zeros_like(beyond) if self.absorbing else beyond
+                rest = lax.slice_in_dim(grid, max(way, 0), n + min(way, 0), axis=axis)
+                grid = jnp.concatenate([beyond, rest][::-way], axis)
+        return grid
 
     def _leaving(self) -> ByMode:
         """The connectivity if nobody stays. Squared sines keep the small eigenvalues exact."""
         turn = jnp.pi if self.periodic else jnp.pi / 2
-        total = jnp.zeros(self.patches)
+        squares = []
         for side, wave in zip(self._sides(), self._places(jnp.arange(self.patches)), strict=True):
             wave = jnp.minimum(wave, side - wave) if self.periodic else wave
-            total -= jnp.sin(turn * (wave / side).astype(float)) ** 2
-        return total * (2 / len(self.shape))
+            share = (wave + 1) / (side + 1) if self.absorbing else wave / side
+            squares.append(jnp.sin(turn * share.astype(float)) ** 2)
+        if self.corners:
+            # A patch and the two beside it multiply a wave by 3 - 4 s; a 3 x 3 block, by the product.
+            down, across = squares
+            return 2 * down * across - 1.5 * (down + across)
+        return (0 - sum(squares[1:], squares[0])) * (2 / len(self.shape))
 
     def _sides(self) -> tuple[int | Count, ...]:
         if self.count is None:
@@ -102,16 +139,49 @@ class Regular(Grid):
         side = self.count if len(self.shape) == 1 else jnp.rint(jnp.sqrt(self.count)).astype(int)
         return (side.astype(int),) * len(self.shape)
 
-    def _neighbours(self) -> list[Int[Array, " patch"]]:
-        """Each patch's neighbour in each direction, on a grid whose size is traced."""
-        index, sides = jnp.arange(self.patches), self._sides()
+    def _neighbour(
+        self, step: tuple[int, ...]
+    ) -> tuple[Int[Array, " patch"], Bool[Array, " patch"]]:
+        """Where this step takes each patch's migrants, and whether it stays clear of the edges.
+
+        The grid's size may be traced. If it is not, these are NumPy's arrays.
+        """
+        xp, sides = np if self.count is None else jnp, self._sides()
+        index, inside = xp.arange(self.patches), xp.ones(self.patches, bool)
+        places = (index,) if len(sides) == 1 else xp.divmod(index, sides[1])
         strides = (1,) if len(sides) == 1 else (sides[1], 1)
-        found = []
-        for side, place, stride in zip(sides, self._places(index), strides, strict=True):
-            for moved in (place - 1, place + 1):
-                moved = moved % side if self.periodic else jnp.clip(moved, 0, side - 1)
-                found.append(index + (moved - place) * stride)
-        return found
+        for side, place, stride, way in zip(sides, places, strides, step, strict=True):
+            if way:
+                moved = (place + way) % side if self.periodic else xp.clip(place + way, 0, side - 1)
+                index, inside = index + (moved - place) * stride, inside & (moved == place + way)
+        return index, inside
+
+    def _links(self) -> scipy.sparse.csr_array | None:
+        if self.count is not None:
+            return None
+        steps = self._steps() + [(0,) * len(self.shape)] * (self.stay is not None)
+        targets, inside = map(np.array, zip(*map(self._neighbour, steps), strict=True))
+        kept = inside | (not self.absorbing)
+        pairs = kept.nonzero()[1], targets[kept]
+        return scipy.sparse.csr_array((kept[kept], pairs), (self.patches,) * 2)
+
+    @property
+    def _arriving(self) -> float | None:
+        return None if self.absorbing else 1.0
+
+    @property
+    def _family(self) -> Hashable:
+        return None if self.absorbing else super()._family
+
+    def _power(self, u: ByPatch) -> Float[Array, " mode"]:
+        if not self.absorbing or self.count is not None:
+            return super()._power(u)
+        # The sines of one axis all have the same length.
+        down, across = (
+            _sine(n, jnp.arange(n)[:, None], jnp.arange(n)[None]).astype(u.dtype)
+            for n in self.shape
+        )
+        return (down @ u.reshape(self.shape) @ across).ravel() ** 2
 
     @property
     def _count(self) -> Count | None:
@@ -137,7 +207,8 @@ class Regular(Grid):
 
     def __repr__(self) -> str:
         if len(self.shape) == 2:
-            return self._described("lattice", ', edges="periodic"' * self.periodic)
+            edges = ', edges="periodic"' * self.periodic + ', edges="absorbing"' * self.absorbing
+            return self._described("lattice", ", neighbours=8" * self.corners + edges)
         return self._described("ring" if self.periodic else "chain")
 
     def _described(self, kind: str, more: str = "") -> str:
@@ -158,19 +229,17 @@ class Complete(Regular):
         n = jnp.asarray(self._sides()[0], float)
         return jnp.where(jnp.arange(self.patches) == 0, 0, -n / jnp.maximum(n - 1, 1))
 
+    def _links(self) -> None:
+        return None
+
     def __repr__(self) -> str:
         return self._described("complete")
 
 
-def _shifted_both_ways(
-    grid: Float[Array, "*place"], axis: int, periodic: bool
-) -> list[Float[Array, "*place"]]:
-    """Each patch's neighbour before and after it. At a reflecting end, that is the patch itself."""
-    first, last = (lax.index_in_dim(grid, i, axis) for i in (0, -1))
-    n = grid.shape[axis]
-    before = [last if periodic else first, lax.slice_in_dim(grid, 0, n - 1, axis=axis)]
-    after = [lax.slice_in_dim(grid, 1, n, axis=axis), first if periodic else last]
-    return [jnp.concatenate(before, axis), jnp.concatenate(after, axis)]
+def _sine(side: int | Count, wave: Int[Array, "..."], place: Int[Array, "..."]) -> Array:
+    """A standing wave that is 0 just beyond both ends of a side."""
+    half_turns = (wave + 1) * (place + 1) % (2 * side + 2) / (side + 1)
+    return jnp.sin(jnp.pi * half_turns.astype(float))
 
 
 def _staying(stay: Number) -> Scalar | None:
@@ -195,18 +264,35 @@ def ring(patches: int, *, stay: Number = 0.0) -> Space:
 
 
 def lattice(
-    rows: int, columns: int | None = None, *, edges: str = "reflecting", stay: Number = 0.0
+    rows: int,
+    columns: int | None = None,
+    *,
+    neighbours: int = 4,
+    edges: str = "reflecting",
+    stay: Number = 0.0,
 ) -> Space:
-    """A grid with four neighbours a patch, square by default, numbered row by row.
+    """A grid, square by default, numbered row by row. A jump goes to any neighbour with equal chance.
 
-    `edges` is "reflecting" or "periodic". Mode `a * columns + b` has wave a down and b across.
+    Mode `a * columns + b` has wave a down and b across.
+
+    Args:
+        rows: The patches down the grid.
+        columns: The patches across it.
+        neighbours: 4, or 8 to count the patches that touch at a corner.
+        edges: A "reflecting" edge stops the part of a jump that would cross it, so a straight jump
+            stays in place and a diagonal one slides along. "periodic" edges join the opposite
+            sides. Beyond an "absorbing" edge a jump is lost, so there is no flat state.
+        stay: The chance that a jump lands where it began.
     """
-    one_of("edges", edges, ("reflecting", "periodic"))
+    one_of("edges", edges, ("reflecting", "periodic", "absorbing"))
+    if neighbours not in (4, 8):
+        raise ValueError(f"neighbours must be 4, or 8 to include the corners; got {neighbours!r}.")
     shape = (
         checks.whole("rows", rows),
         checks.whole("columns", rows if columns is None else columns),
     )
-    return Regular(shape, edges == "periodic", _staying(stay))
+    absorbing, corners = edges == "absorbing", bool(neighbours == 8)
+    return Regular(shape, edges == "periodic", _staying(stay), None, absorbing, corners)
 
 
 def complete(patches: int, *, stay: Number = 0.0) -> Space:
