@@ -176,6 +176,30 @@ def test_a_front_is_that_of_the_direct_sum(kernel, law):
     np.testing.assert_allclose(found, u, rtol=1e-7, atol=1e-250)
 
 
+@pytest.mark.filterwarnings("ignore:the grid is too coarse")
+def test_a_flow_and_its_gradient_follow_a_fat_tail():
+    n, times = 400, [0, 50]
+    model = logistic(jm.line(8 * n, n, K.ExponentialPower(2.0, 0.6), edges="absorbing"), m=1.0)
+    start = 1.0 * (np.arange(n) < 3)
+
+    def wanted(scale):
+        chances = cells_of(stats.gennorm(0.6, scale=scale / 8), n)
+
+        def field(t, u):
+            return np.convolve(chances, u, "valid") - u**2
+
+        return scipy_run(field, start, times, atol=1e-80, first_step=1e-3)[-1]
+
+    def final(scale):
+        last = jm.simulate(model.with_params(scale=scale), start, times).densities[-1, 0]
+        return last.sum(), last
+
+    (_, found), slope = jax.jit(jax.value_and_grad(final, has_aux=True))(2.0)
+    assert wanted(2.0).min() < 1e-12
+    np.testing.assert_allclose(found, wanted(2.0), rtol=1e-5)
+    assert slope == pytest.approx((wanted(2.0001) - wanted(1.9999)).sum() / 2e-4, rel=1e-5)
+
+
 def test_a_poor_grid_is_named():
     with pytest.warns(jm.JaxmetaWarning, match="too coarse"):
         jm.line(100, 20, K.Gaussian(1.0))
