@@ -34,7 +34,12 @@ def stacked(values: PerSpecies) -> Array:
 
 
 def advance_all(model: Model, t: Time, x: State) -> State:
-    """dx/dt of a flow, or the next state of a map.
+    """dx/dt of a flow, or the next state of a map."""
+    return landings(model, t, x)[0]
+
+
+def landings(model: Model, t: Time, x: State) -> tuple[State, list[Array]]:
+    """`advance_all`, and what lands on each jump.
 
     The rule sees one patch, yet a jump needs all. So the rule is replayed once for each call of
     `jump`, with the earlier landings filled in; the compiler merges the repeated arithmetic.
@@ -43,7 +48,7 @@ def advance_all(model: Model, t: Time, x: State) -> State:
     while True:
         result, departures, spaces = _up_to_next_jump(model, x, t, landed)
         if not departures:
-            return stacked(result)
+            return stacked(result), landed
         for (amount, settings), index in zip(departures, spaces, strict=True):
             space = model._spaces[index]
             arrivals = (

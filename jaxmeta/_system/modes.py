@@ -61,9 +61,12 @@ def jumps_of(model: Model) -> list[JumpLayout]:
     """The jumps that the movement rule makes, in order."""
     found: list[JumpLayout] = []
 
-    def trace(x: BySpecies) -> None:
-        sent = _flat(model, x, 0.0, None)[1]
+    def land(sent: list[Sent]) -> list[Array]:
         found.extend(JumpLayout(s.space, s.amount.size, tuple(s.settings)) for s in sent)
+        return [s.amount for s in sent]
+
+    def trace(x: BySpecies) -> None:
+        model._patch.advance(x, model._first_patch, 0.0, land)
 
     jax.eval_shape(trace, jax.ShapeDtypeStruct((len(model.species),), model.dtype))
     return found
