@@ -162,7 +162,7 @@ def test_a_threshold_that_traps_the_state_ends_soon():
 def test_a_run_that_cannot_end_is_stopped():
     model = jm.Model(["u", "v"], jm.Flow(lambda x, p: (x.v, -x.u)), signed=True)
     with pytest.warns(jm.JaxmetaWarning, match="TOO_MANY_STEPS"):
-        assert jm.simulate(model, (1, 0), [0, 1e10]).steps < 1000
+        assert jm.simulate(model, (1, 0), [0, 1e10]).steps < 5000
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._types import ByTime, DType, Scalar
+from .._types import ByTime, DType, Flag, Scalar
 
 # Which entries of the state something holds for: all, none, or some.
 Mask = bool | np.ndarray
@@ -116,6 +116,10 @@ class InitialValueProblem(eqx.Module):
         """The same in an amount that has."""
         least, rounding = least_amount(self.times.dtype), self.entries.rounding
         return least + rounding / self.integrator.rtol * self.entries.typical if rounding else least
+
+    def is_shortest(self, t0: Scalar, t1: Scalar) -> Flag:
+        """Whether no step could be much shorter."""
+        return t1 - t0 <= 1.5 * self.shortest_step(t0)
 
     def shortest_step(self, t: Scalar) -> Scalar:
         """A few units of the rounding of the time."""

@@ -4,13 +4,14 @@ The step follows the usual integral controller (Hairer, Norsett & Wanner, Solvin
 Equations I, section II.4), with an absolute tolerance, or floor, for each entry. An amount that is
 fed from nothing grows as a high power of the time, which no step resolves; so it has a floor until a
 step has resolved it, and from then on none. Where rounding in the equations hides its true rate, the
-floor comes back.
+floor comes back for good.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import diffrax
+import jax
 import jax.numpy as jnp
 from diffrax import RESULTS
 from equinox.internal import unvmap_any
@@ -24,8 +25,9 @@ from .stepper import Estimate
 MOST_STEPS = 10**8
 # While the end is over this many steps away, the controller asks why.
 _SLOW = 1e5
-# How much evidence settles that steps are hopelessly short; that they meet noise; and a threshold.
-_HOPELESS, _NOISE, _CHATTER = 400, 200, 2000
+# How much evidence settles that steps are hopelessly short; and that stiffness, noise or a
+# threshold makes them so.
+_HOPELESS, _STIFF, _NOISE, _CHATTER = 3200, 100, 200, 2000
 
 
 class Evidence(NamedTuple):
@@ -39,15 +41,23 @@ class Evidence(NamedTuple):
     futile: Count
 
 
+class Floors(NamedTuple):
+    """What relative control keeps track of."""
+
+    # Each entry's absolute tolerance.
+    level: Array
+    # The amounts that have been empty, and that no step has resolved since.
+    unresolved: Bool[Array, "..."]
+    # The groups that have sunk to the least amount.
+    sunk: Bool[Array, " group"]
+
+
 class ControlState(NamedTuple):
     """What each try hands to the next."""
 
     # The length that the error allows, which a break or the end may cut short.
     h: Scalar
-    # Each entry's absolute tolerance, if amounts have relative control.
-    floor: Array | None
-    # Likewise: which groups have sunk to the least amount.
-    sunk: Bool[Array, " group"] | None
+    floors: Floors | None
     evidence: Evidence
     steps: Count
     failure: Code
@@ -77,15 +87,12 @@ class Controller(diffrax.AbstractStepSizeController):
         h = jnp.minimum(
             jnp.where(guess < 1e-3 * span, guess, 1e-3 * span), problem.integrator.max_step
         )
-        h, zero, floor, sunk = jnp.maximum(h, problem.shortest_step(t0)), jnp.int32(0), None, None
+        h, zero, floors = jnp.maximum(h, problem.shortest_step(t0)), jnp.int32(0), None
         if problem.is_relative:
-            floor = jnp.where(
-                problem.entries.amounts & (y != 0), problem.least_floor, problem.absolute
-            )
-            sunk = jnp.zeros(problem.entries.groups, bool)
-        state = lax.stop_gradient(
-            ControlState(h, floor, sunk, Evidence(zero, zero, zero), zero, zero)
-        )
+            amounts, none = problem.entries.amounts, jnp.zeros(problem.entries.groups, bool)
+            level = jnp.where(amounts & (y != 0), problem.least_floor, problem.absolute)
+            floors = Floors(level, amounts & (y == 0), none)
+        state = lax.stop_gradient(ControlState(h, floors, Evidence(zero, zero, zero), zero, zero))
         return _step_end(args, t0, state.h), state
 
     def adapt_step_size(  # type: ignore[override]
@@ -127,47 +134,56 @@ def _judged(
     integrator, h, y1 = problem.integrator, t1 - t0, estimate.y1
     # Unlike `maximum`, this selection needs no test for NaN.
     size = jnp.where(abs(y0) > abs(y1), abs(y0), abs(y1))
-    allowed = (problem.absolute if state.floor is None else state.floor) + integrator.rtol * size
+    allowed = (
+        problem.absolute if state.floors is None else state.floors.level
+    ) + integrator.rtol * size
     if problem.entries.nonnegative and integrator.solver is None:
         # An amount below its floor is otherwise free to cross zero by error alone. (The noise of
         # an implicit solver's Newton iteration would trip this rule at every step size.)
         crossing = problem.entries.amounts & (y0 > least_amount(y0.dtype)) & (y1 < 0)
         allowed = jnp.where(crossing & (1e-6 * size < allowed), 1e-6 * size, allowed)
     squared = _mean_square(problem, estimate.error / allowed)
-    shortest = h <= 1.5 * problem.shortest_step(t0)
+    shortest = problem.is_shortest(t0, t1)
     remaining = (problem.times[-1] - t0) / jnp.maximum(h, state.h)
 
-    def examined() -> tuple[Flag, Array | None, Evidence]:
+    def examined() -> tuple[Flag, Floors | None, Evidence]:
         # No step can be shorter, so a jump in a small amount's rate is judged against its typical size.
         coarse = 100 * (problem.absolute + integrator.rtol * (size + problem.entries.typical))
         keep = (squared < 1) | (shortest & (_mean_square(problem, estimate.error / coarse) < 1))
         evidence = _weighed(problem, h, y0, estimate, allowed, keep, remaining, state.evidence)
-        if state.floor is None:
+        if state.floors is None:
             return keep, None, evidence
         noisy = (evidence.futile >= _NOISE) & (abs(estimate.error) > 0.1 * allowed)
         most = jnp.maximum(problem.absolute, 100 * jnp.finfo(h.dtype).eps * abs(y0).max())
-        raised = jnp.maximum(state.floor, jnp.minimum(1e3 * abs(estimate.error), most))
-        return keep, jnp.where(noisy, raised, state.floor), evidence
+        raised = jnp.maximum(state.floors.level, jnp.minimum(1e3 * abs(estimate.error), most))
+        return (
+            keep,
+            state.floors._replace(level=jnp.where(noisy, raised, state.floors.level)),
+            evidence,
+        )
 
-    def plain() -> tuple[Flag, Array | None, Evidence]:
-        return squared < 1, state.floor, Evidence(*(jnp.zeros_like(v) for v in state.evidence))
+    def plain() -> tuple[Flag, Floors | None, Evidence]:
+        return squared < 1, state.floors, Evidence(*(jnp.zeros_like(v) for v in state.evidence))
 
-    keep, floor, evidence = lax.cond(unvmap_any(shortest | (remaining > _SLOW)), examined, plain)
+    keep, floors, evidence = lax.cond(unvmap_any(shortest | (remaining > _SLOW)), examined, plain)
     factor = jnp.clip(0.9 * jnp.exp(jnp.log(squared + 1e-30) * (-0.5 / order)), 0.2, 10)
     wanted = h * jnp.where(jnp.isnan(squared), 0.2, factor)
     # A step that a break cut short says nothing against the length that was planned.
     wanted = jnp.where((factor >= 1) & (wanted < state.h), state.h, wanted)
     wanted = jnp.maximum(jnp.minimum(wanted, integrator.max_step), problem.shortest_step(t1))
 
-    sunk, returned = state.sunk, jnp.zeros((), bool)
-    if floor is not None and sunk is not None:
-        floor, sunk, returned = _followed(problem, estimate, after, keep, floor, sunk)
+    returned = jnp.zeros((), bool)
+    if floors is not None:
+        followed = _followed(problem, estimate, after, floors)
+        floors = jax.tree.map(lambda new, old: jnp.where(keep, new, old), followed, floors)
+        largest = abs(problem.entries.by_group(after)).max(1)
+        returned = keep & (floors.sunk & (largest > least_amount(h.dtype) ** 0.72)).any()
     hopeless = (evidence.hopeless > _HOPELESS) | (state.steps >= MOST_STEPS)
     failure = jnp.int32(Failure.NONE)
     for happened, kind in (
         (returned, Failure.UNDERFLOW),
         (hopeless, Failure.TOO_MANY_STEPS),
-        (hopeless & (evidence.stiff > _HOPELESS // 4), Failure.STIFF),
+        (hopeless & (evidence.stiff > _STIFF), Failure.STIFF),
         (
             (evidence.futile > jnp.where(hopeless, _NOISE, _CHATTER)) & (remaining > 1e6),
             Failure.CHATTER,
@@ -175,7 +191,7 @@ def _judged(
         (shortest & ~keep, Failure.STALLED),
     ):
         failure = jnp.where(happened, jnp.int32(kind), failure)
-    return keep, ControlState(wanted, floor, sunk, evidence, state.steps + 1, failure)
+    return keep, ControlState(wanted, floors, evidence, state.steps + 1, failure)
 
 
 def _mean_square(problem: InitialValueProblem, values: Array) -> Scalar:
@@ -208,7 +224,8 @@ def _weighed(
     rough = ~keep | ((error > 0.01) & (moved < 1e6 * error))
     futile = rough & (jnp.sqrt(moved) * rtol < 0.2 * rtol**0.2)
     scores = (
-        before.hopeless + jnp.where(hopeless, 2, -1),
+        # A blow-up or an extinction takes some hundreds of ever shorter steps, and then ends.
+        before.hopeless + jnp.where(hopeless, jnp.where(stiff, 16, 1), -8),
         before.stiff + jnp.where(stiff, 2, -1),
         before.futile + jnp.where(stiff, -8, jnp.where(futile, 6, -1)),
     )
@@ -221,22 +238,18 @@ def _weighed(
 
 
 def _followed(
-    problem: InitialValueProblem,
-    estimate: Estimate,
-    after: Array,
-    keep: Flag,
-    floor: Array,
-    sunk: Array,
-) -> tuple[Array, Array, Flag]:
-    """The floors after a step; the groups that have sunk; and whether one of those has come back."""
+    problem: InitialValueProblem, estimate: Estimate, after: Array, floors: Floors
+) -> Floors:
+    """The floors after a step that is kept."""
     least, entries = least_amount(after.dtype), problem.entries
-    resolved = entries.amounts & (
-        abs(estimate.error) < 0.1 * problem.integrator.rtol * abs(estimate.y1)
-    )
-    floor = jnp.where(keep & resolved, problem.least_floor, floor)
-    floor = jnp.where(keep & (after == 0), problem.absolute, floor)
+    accurate = abs(estimate.error) < 0.1 * problem.integrator.rtol * abs(estimate.y1)
+    empty = entries.amounts & (after == 0)
+    level = jnp.where(floors.unresolved & accurate, problem.least_floor, floors.level)
     largest = abs(entries.by_group(after)).max(1)
     # What a break adds is no echo of the size that was lost.
     refilled = largest > 2 * abs(entries.by_group(estimate.y1)).max(1) + 2 * least
-    sunk = jnp.where(keep, (sunk & ~refilled) | (largest == least), sunk)
-    return floor, sunk, keep & (sunk & (largest > least**0.72)).any()
+    return Floors(
+        jnp.where(empty, problem.absolute, level),
+        empty | (floors.unresolved & ~accurate),
+        (floors.sunk & ~refilled) | (largest == least),
+    )

@@ -102,7 +102,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         made_jump: bool,
     ) -> tuple[Array, Estimate, dict[str, Quartic | Array], StepperState, RESULTS]:
         problem, state = args, solver_state
-        shortest = t1 - t0 <= 1.5 * problem.shortest_step(t0)
+        shortest = problem.is_shortest(t0, t1)
         held = problem.entries.nonnegative and ~state.negative & problem.entries.amounts
         if problem.integrator.solver is None:
             rate = _rate_within(problem, t0, t1, held)
@@ -162,6 +162,10 @@ def _at_zero(
     below = held & (y1 < 0)
     # Passing zero counts as error, so steps shorten until the moment is found to the time's rounding.
     error = jnp.where(below & (y0 > least), jnp.maximum(abs(step.error), -y1), step.error)
+    kept = y1
+    if problem.is_relative:
+        # Left to underflow, an amount could never come back, and nobody would know.
+        kept = jnp.where(held & (y0 >= least) & (abs(y1) < 2 * least) & (y1 < least), least, y1)
 
     def near_zero() -> tuple[Array, Array, Flag, Flag]:
         emptied = held & shortest & (y0 > 0) & (jnp.minimum(y0 + h * slope0, y1) <= 0)
@@ -175,16 +179,13 @@ def _at_zero(
         span = problem.times[-1] - problem.times[0]
         negative = ((below | emptied) & (excess * span > 1e4 * problem.absolute)).any()
         ran_out = (emptied | (below & (y0 == 0) & (slope0 < 0))).any()
-        return jnp.where((below | emptied) & ~negative, 0, y1), own, ran_out, negative
+        return jnp.where(((kept < 0) | emptied) & held & ~negative, 0, kept), own, ran_out, negative
 
     touching = shortest | (held & ((y1 < 0) | ((y0 == 0) & (slope0 < 0)))).any()
     no = jnp.zeros((), bool)
     y1, error, ran_out, negative = lax.cond(
-        unvmap_any(touching), near_zero, lambda: (y1, error, no, no)
+        unvmap_any(touching), near_zero, lambda: (kept, error, no, no)
     )
-    if problem.is_relative:
-        # Left to underflow, an amount could never come back, and nobody would know.
-        y1 = jnp.where(held & (y0 >= least) & (y1 < least) & (y1 > 0), least, y1)
     return (
         y1,
         error,
@@ -200,9 +201,14 @@ def _diffrax_solver(
     assert solver is not None
     rtol, atol = lax.stop_gradient((problem.integrator.rtol, problem.absolute.min()))
 
+    implicit_explicit = get_origin(solver.term_structure) is diffrax.MultiTerm
+
     def with_tolerances(part: object) -> object:
         if not isinstance(part, optx.AbstractRootFinder):
             return part
+        if implicit_explicit and isinstance(part, diffrax.VeryChord):
+            # With these solvers, diffrax's chord iteration reports divergence at any step size.
+            return optx.Newton(rtol, atol, optx.rms_norm)
         # diffrax leaves a placeholder, which is no number and no function, where the user gave none.
         given = {name: getattr(part, name) for name in ("rtol", "atol", "norm")}
         ours = {"rtol": rtol, "atol": atol, "norm": optx.rms_norm}
@@ -212,7 +218,7 @@ def _diffrax_solver(
     solver = jax.tree.map(
         with_tolerances, solver, is_leaf=lambda v: isinstance(v, optx.AbstractRootFinder)
     )
-    if get_origin(solver.term_structure) is diffrax.MultiTerm:
+    if implicit_explicit:
         # An implicit-explicit solver takes all of the equations as its implicit part.
         return solver, diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: jnp.zeros_like(y)), term)
     return solver, term
@@ -230,5 +236,11 @@ def _diffrax_step(
     """Such steps end at every output, since implicit solvers interpolate their long steps coarsely."""
     solver, term = _diffrax_solver(problem, rate)
     y1, error, _, state, result = solver.step(term, t0, t1, y0, None, state, True)
-    error = jnp.where(result == RESULTS.successful, error, jnp.inf)
-    return Step(Quartic(y0, slope, (y0 + y1) / 2, y1, rate(t1, y1)), error, None), state
+    # Newton's method cannot cross a jump in the rate. If no step can be shorter, Euler's does.
+    solved, h = result == RESULTS.successful, t1 - t0
+    y1 = jnp.where(solved, y1, y0 + h * slope)
+    slope1 = rate(t1, y1)
+    error = jnp.where(
+        solved, error, jnp.where(problem.is_shortest(t0, t1), h * (slope1 - slope), jnp.inf)
+    )
+    return Step(Quartic(y0, slope, (y0 + y1) / 2, y1, slope1), error, None), state
