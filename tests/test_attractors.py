@@ -12,7 +12,11 @@ def enriched(x, p):
     """Rosenzweig-MacArthur in any units, beside a competitor for the prey that cannot live on it."""
     prey, predator = x.prey / p.prey_unit, x.predator / p.predator_unit
     response = 2.5 * prey / (prey + 1)
-    rates = 0.8 * (1 - prey / p.K) - 2.5 * predator / (prey + 1), 0.5 * response - 0.4, 0.1 * response - 0.4
+    rates = (
+        0.8 * (1 - prey / p.K) - 2.5 * predator / (prey + 1),
+        0.5 * response - 0.4,
+        0.1 * response - 0.4,
+    )
     return p.pace * x * jnp.array(rates)
 
 
@@ -25,7 +29,9 @@ def period_of(K):
         return y[0]
 
     section.direction = 1
-    run = solve_ivp(in_logs, (0, 2500), [0, 0], "DOP853", events=section, rtol=1e-11, atol=1e-11, max_step=1)
+    run = solve_ivp(
+        in_logs, (0, 2500), [0, 0], "DOP853", events=section, rtol=1e-11, atol=1e-11, max_step=1
+    )
     return np.diff(run.t_events[0])[-1]
 
 
@@ -35,7 +41,9 @@ def test_a_cycle_with_deep_troughs_is_found_from_every_start_in_any_units():
 
     def analysis(m, seed):
         units = jnp.array([m.params["prey_unit"], m.params["predator_unit"], 1])
-        return jm.attractor(m, jm.random_start(m, 0.01, 15, seed=seed) * units[:, None], 1000 / m.params["pace"])
+        return jm.attractor(
+            m, jm.random_start(m, 0.01, 15, seed=seed) * units[:, None], 1000 / m.params["pace"]
+        )
 
     units = {"pace": [1, 1e6, 1e-6], "prey_unit": [1, 1e-6, 1e6], "predator_unit": [1, 1e6, 1e-6]}
     ends = jm.sweep(analysis, model, {"K": [5, 30, 60], "seed": range(8)}, points=units)
