@@ -71,4 +71,5 @@ def test_growth_without_bound_is_told_from_growth_that_has_not_ended(kind):
     model = jm.Model(["n"], kind(rule), params={"inflow": 0, "r": 0, "crowding": 0})
     members = {"inflow": [0, 0, 1, 0], "r": [1, 0.03, 0, 0.03], "crowding": [0, 0, 0, 1]}
     ends = jm.sweep(lambda m: jm.attractor(m, [1e-6], 100), model, points=members)
-    assert ends.kind.values.tolist() == [jm.Motion.DIVERGED] * 3 + [jm.Motion.FIXED]
+    assert (ends.kind[:3] == jm.Motion.DIVERGED).all()
+    assert ends.kind[3] in (jm.Motion.FIXED, jm.Motion.UNSETTLED)

@@ -222,6 +222,8 @@ def _weighed(
     # not far below the whole change.
     moved, error = (_mean_square(problem, v / allowed) for v in (estimate.y1 - y0, estimate.error))
     rough = ~keep | ((error > 0.01) & (moved < 1e6 * error))
+    # An explicit step that overflows shows a blow-up instead.
+    rough &= jnp.isfinite(error) | (estimate.spread is None)
     futile = rough & (jnp.sqrt(moved) * rtol < 0.2 * rtol**0.2)
     scores = (
         # A blow-up or an extinction takes some hundreds of ever shorter steps, and then ends.

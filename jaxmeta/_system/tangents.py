@@ -94,6 +94,26 @@ class OfModes(Linearisation):
         return Tangents(system.advance(t, at.state), real_parts(moved)[None], traces)
 
 
+class InUnits(Linearisation):
+    """Another linearisation, for departures that are measured in each species' own unit.
+
+    Exponents are the same in any units. But where those differ a millionfold, vectors of length 1
+    swing from one axis to another faster than any step can follow.
+    """
+
+    plain: Linearisation
+    # Shaped to broadcast against the vectors.
+    units: Array
+
+    @property
+    def rank(self) -> int:
+        return self.plain.rank
+
+    def __call__(self, system: Equations, t: Time, at: Tangents) -> Tangents:
+        moved = self.plain(system, t, at._replace(vectors=at.vectors * self.units))
+        return moved._replace(vectors=moved.vectors * (1 / self.units))
+
+
 def real_parts(values: Array) -> Array:
     """Real parts, and imaginary ones if there are any, along a new first axis."""
     return jnp.stack([values.real, values.imag]) if jnp.iscomplexobj(values) else values[None]

@@ -19,6 +19,7 @@ from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_memoryless
 from ..._system.starts import start_and
 from ..._system.tangents import OfWholeState, Tangents, generic_vectors
+from ..._system.units import in_own_units
 from ..._types import Checked, State
 from .exponents import BATCHES, TOLERANCES, exponents_of, run_status
 
@@ -108,7 +109,8 @@ def largest_exponents(
     """`lyapunov` on checked arguments."""
     x0 = system.in_every_patch(x0)
     vectors = system.without_padding(generic_vectors((count, *x0.shape), x0.dtype), fill=0)
-    run = system.stretch(OfWholeState(2), Tangents(x0, vectors), times, integrator)
+    linearisation = in_own_units(system, x0, OfWholeState(2), (1, -1, 1))
+    run = system.stretch(linearisation, Tangents(x0, vectors), times, integrator)
     status = run_status(system, x0, times, run)
     found = exponents_of(run.logs, times)
     exponents, error = in_descending_order(found.values, found.values, found.error)

@@ -18,6 +18,7 @@ from ..._system.random_starts import orbit_start
 from ..._system.requirements import flat_only, require_memoryless, require_modes
 from ..._system.starts import start_and
 from ..._system.tangents import Tangents, generic_vectors
+from ..._system.units import in_own_units
 from ..._types import ByMode, BySpecies, Flag, Numbers, Scalar
 from .exponents import BATCHES, TOLERANCES, exponents_of, run_status
 
@@ -146,7 +147,8 @@ def _synchrony(
     modes = ChosenModes(system, given)
     shape = (1, modes.parts, len(x0), 1)
     vectors = jnp.broadcast_to(generic_vectors((*shape, 1), x0.dtype), (*shape, modes.count))
-    run = system.stretch(modes.linearisation, Tangents(x0, vectors), times, integrator)
+    linearisation = in_own_units(system, x0, modes.linearisation, (1, 1, -1, 1, 1))
+    run = system.stretch(linearisation, Tangents(x0, vectors), times, integrator)
     status = run_status(system, x0, times, run)
     found = exponents_of(run.logs[:, 0], times)
     transverse = blanked(status != 0, modes.largest_transverse(found.values))
