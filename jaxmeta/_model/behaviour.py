@@ -13,7 +13,7 @@ from .._results.codes import first_failure
 from .._results.result import Labels, Result, auxiliary, blanked, reported, variable
 from .._results.status import Status
 from .._space.base import Space
-from .._types import BySpecies, Flag, Numbers, Scalar, Time
+from .._types import Checked, Flag, Numbers, Scalar, Time
 from .densities import PerSpecies, for_each_species, product
 from .local import Flow
 from .model import Model, Spaces, Start, checked_names
@@ -67,6 +67,9 @@ def _reduced_leaving(
 
 class _ReducedEmigration(Emigration):
     """Cross-emigration, which holds only while the fast state attracts."""
+
+    def __init__(self, leaving: Rule) -> None:
+        super().__init__(leaving)
 
     @property
     def _kind(self) -> str:
@@ -192,8 +195,8 @@ class Behaviour:
 
 
 @compiled
-def _fast_state(fast: Switching, model: Model, totals: BySpecies) -> FastState:
-    arguments = list(totals), model._first_patch, 0.0
+def _fast_state(fast: Switching, model: Model, totals: Checked) -> FastState:
+    arguments = jnp.asarray(totals), model._first_patch, 0.0
     growth, fastest = fast.growth(*arguments)
     attracting = growth < -1e3 * jnp.finfo(growth.dtype).eps * fastest
     status = first_failure(

@@ -63,7 +63,7 @@ class Densities(tuple[Array, ...]):
         """A plain tuple is appended, as it is to any tuple."""
         return (*self, *other) if type(other) is tuple else as_vector(self) + jnp.asarray(other)
 
-    def __radd__(self, other: Array | tuple[Value, ...]) -> Array | tuple[Value, ...]:
+    def __radd__(self, other: Array | tuple[Value, ...]) -> Array | tuple[Value, ...]:  # type: ignore[misc]
         return (*other, *self) if type(other) is tuple else jnp.asarray(other) + as_vector(self)
 
     def __neg__(self) -> BySpecies:

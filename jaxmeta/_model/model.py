@@ -2,7 +2,7 @@
 
 import keyword
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self, TypeAlias
+from typing import Self, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -116,7 +116,7 @@ class Model(eqx.Module):
             if name in self.params:
                 params[name] = self._parameter(name, value)
             for index, own in known[name]:
-                spaces[index] = spaces[index]._with_parameters({own: value})
+                spaces[index] = spaces[index]._with_parameters({own: cast(Number, value)})
         changed = replaced(self._with_spaces(spaces), params=params)
         changed._check_pulse_times()
         return changed

@@ -1,7 +1,7 @@
 """Jumps that take time and cost lives (Huang 2003, eq. 4.2), as stages that travellers pass through."""
 
 from collections.abc import Mapping
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import numpy as np
@@ -11,7 +11,7 @@ from .._modules import replaced
 from .._results import checks
 from .._results.messages import one_of
 from .._space.base import Space
-from .._types import Time
+from .._types import Number, Numbers, Time
 from .densities import PerSpecies, Value, is_zero, product
 from .jumps import Jump
 from .local import Flow, Map
@@ -177,9 +177,8 @@ def with_travel(
     for index, name in enumerate(model.species):
         own = time.get(name) if isinstance(time, Mapping) else time
         if own is not None and not is_zero(moves[index]):
-            checks.number(
-                "time", model._value_of(own) if isinstance(own, str) else own, 0, above=True
-            )
+            mean = model._value_of(own) if isinstance(own, str) else own
+            checks.number("time", cast(Number, mean), 0, above=True)
             form = shape.get(name, 1) if isinstance(shape, Mapping) else shape
             routes.append(
                 _route(index, len(names), float(checks.number("shape", form, 0, 200, above=True)))
@@ -195,13 +194,11 @@ def with_travel(
         tuple(routes),
     )
     stages = len(names) - len(model.species)
-    guess = model.guess
-    if guess is not None:
-        guess = (
-            _Guess(guess, stages)
-            if isinstance(guess, Rule)
-            else np.pad(guess, [(0, stages), (0, 0)][: guess.ndim])
-        )
+    guess: Numbers | Function | None = None
+    if isinstance(model.guess, Rule):
+        guess = _Guess(model.guess, stages)
+    elif model.guess is not None:
+        guess = np.pad(model.guess, [(0, stages), (0, 0)][: model.guess.ndim])
     space = model.space if isinstance(model.space, Space) else dict(zip(names, spaces, strict=True))
     local = Flow(Rule(journey, "Flow", forced=any(rule.forced for rule in model._rules)))
     built = Model(

@@ -91,7 +91,7 @@ class Controller(diffrax.AbstractStepSizeController):
         if problem.is_relative:
             amounts, none = problem.entries.amounts, jnp.zeros(problem.entries.groups, bool)
             level = jnp.where(amounts & (y != 0), problem.least_floor, problem.absolute)
-            floors = Floors(level, amounts & (y == 0), none)
+            floors = Floors(level, (y == 0) & amounts, none)
         state = lax.stop_gradient(ControlState(h, floors, Evidence(zero, zero, zero), zero, zero))
         return _step_end(args, t0, state.h), state
 
@@ -150,6 +150,8 @@ def _judged(
         # No step can be shorter, so a jump in a small amount's rate is judged against its typical size.
         coarse = 100 * (problem.absolute + integrator.rtol * (size + problem.entries.typical))
         keep = (squared < 1) | (shortest & (_mean_square(problem, estimate.error / coarse) < 1))
+        # A state that is about to overflow has blown up; it would only creep towards the last number.
+        keep &= abs(y0).max() < 1e-4 * jnp.finfo(h.dtype).max
         evidence = _weighed(problem, h, y0, estimate, allowed, keep, remaining, state.evidence)
         if state.floors is None:
             return keep, None, evidence
@@ -222,8 +224,6 @@ def _weighed(
     # not far below the whole change.
     moved, error = (_mean_square(problem, v / allowed) for v in (estimate.y1 - y0, estimate.error))
     rough = ~keep | ((error > 0.01) & (moved < 1e6 * error))
-    # An explicit step that overflows shows a blow-up instead.
-    rough &= jnp.isfinite(error) | (estimate.spread is None)
     futile = rough & (jnp.sqrt(moved) * rtol < 0.2 * rtol**0.2)
     scores = (
         # A blow-up or an extinction takes some hundreds of ever shorter steps, and then ends.
@@ -245,7 +245,7 @@ def _followed(
     """The floors after a step that is kept."""
     least, entries = least_amount(after.dtype), problem.entries
     accurate = abs(estimate.error) < 0.1 * problem.integrator.rtol * abs(estimate.y1)
-    empty = entries.amounts & (after == 0)
+    empty = (after == 0) & entries.amounts
     level = jnp.where(floors.unresolved & accurate, problem.least_floor, floors.level)
     largest = abs(entries.by_group(after)).max(1)
     # What a break adds is no echo of the size that was lost.

@@ -4,7 +4,7 @@ An amount that a fixed loss drives to zero stays there, while the rest carries o
 entry drives below zero cannot be an amount; it is let go, and the caller is told.
 """
 
-from typing import Any, ClassVar, NamedTuple, TypeVar, get_origin
+from typing import Any, ClassVar, NamedTuple, TypedDict, TypeVar, cast, get_origin
 
 import diffrax
 import equinox as eqx
@@ -21,6 +21,7 @@ from .ode import Equations, InitialValueProblem, least_amount, rounding_of
 from .runge_kutta import Quartic, Rate, Step, tsit5_step
 
 Inner = TypeVar("Inner")
+SUCCESSFUL = cast(RESULTS, RESULTS.successful)
 
 
 class Interpolant(diffrax.AbstractLocalInterpolation):
@@ -37,6 +38,13 @@ class Interpolant(diffrax.AbstractLocalInterpolation):
         length = self.t1 - self.t0
         inside = self.course.at((t0 - self.t0) / jnp.where(length > 0, length, 1), length)
         return jnp.where(t0 + rounding_of(t0) >= self.t1, self.after, inside)
+
+
+class Dense(TypedDict):
+    """What an `Interpolant` is built from, beside its times."""
+
+    course: Quartic
+    after: Array
 
 
 class StepperState(NamedTuple):
@@ -77,9 +85,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     def error_order(self, terms: diffrax.ODETerm) -> float:  # type: ignore[override]
         return self.error_exponent
 
-    def func(
+    def func(  # type: ignore[override]
         self, terms: diffrax.ODETerm, t0: Scalar, y0: Array, args: InitialValueProblem
-    ) -> Array:  # type: ignore[override]
+    ) -> Array:
         return _rate(args.equations, t0, y0)
 
     def init(  # type: ignore[override]
@@ -100,7 +108,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         args: InitialValueProblem,
         solver_state: StepperState,
         made_jump: bool,
-    ) -> tuple[Array, Estimate, dict[str, Quartic | Array], StepperState, RESULTS]:
+    ) -> tuple[Array, Estimate, Dense, StepperState, RESULTS]:
         problem, state = args, solver_state
         shortest = problem.is_shortest(t0, t1)
         held = problem.entries.nonnegative and ~state.negative & problem.entries.amounts
@@ -121,7 +129,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         ends = step.course.y1, step.course.slope1
         spread = step.beside and (ends[0] - step.beside[0], ends[1] - step.beside[1])
         estimate = lax.stop_gradient(Estimate(error, ends[0], spread))
-        return after, estimate, {"course": step.course, "after": after}, state, RESULTS.successful
+        return after, estimate, {"course": step.course, "after": after}, state, SUCCESSFUL
 
 
 def _rate_within(problem: InitialValueProblem, t0: Scalar, t1: Scalar, held: Array | bool) -> Rate:
@@ -197,7 +205,10 @@ def _diffrax_solver(
     problem: InitialValueProblem, rate: Rate
 ) -> tuple[diffrax.AbstractSolver, diffrax.AbstractTerm]:
     """The user's solver with tolerances for its Newton iteration, and the equations as it takes them."""
-    solver, term = problem.integrator.solver, diffrax.ODETerm(lambda t, y, _: rate(t, y))
+    solver, term = (
+        problem.integrator.solver,
+        diffrax.ODETerm(lambda t, y, _: rate(jnp.asarray(t), y)),
+    )
     assert solver is not None
     rtol, atol = lax.stop_gradient((problem.integrator.rtol, problem.absolute.min()))
 
@@ -208,7 +219,7 @@ def _diffrax_solver(
             return part
         if implicit_explicit and isinstance(part, diffrax.VeryChord):
             # With these solvers, diffrax's chord iteration reports divergence at any step size.
-            return optx.Newton(rtol, atol, optx.rms_norm)
+            return optx.Newton(rtol, atol, optx.rms_norm)  # type: ignore[arg-type]
         # diffrax leaves a placeholder, which is no number and no function, where the user gave none.
         given = {name: getattr(part, name) for name in ("rtol", "atol", "norm")}
         ours = {"rtol": rtol, "atol": atol, "norm": optx.rms_norm}
@@ -241,6 +252,8 @@ def _diffrax_step(
     y1 = jnp.where(solved, y1, y0 + h * slope)
     slope1 = rate(t1, y1)
     error = jnp.where(
-        solved, error, jnp.where(problem.is_shortest(t0, t1), h * (slope1 - slope), jnp.inf)
+        solved,
+        cast(Array, error),
+        jnp.where(problem.is_shortest(t0, t1), h * (slope1 - slope), jnp.inf),
     )
     return Step(Quartic(y0, slope, (y0 + y1) / 2, y1, slope1), error, None), state

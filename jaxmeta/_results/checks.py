@@ -21,7 +21,7 @@ def floats(name: str, value: Numbers | None, dtype: DType = float) -> Checked:
     try:
         if isinstance(value, str) or value is None:
             raise TypeError
-        if np.iscomplexobj(value) and not np.issubdtype(dtype, np.complexfloating):
+        if np.iscomplexobj(np.asarray(value)) and not np.issubdtype(dtype, np.complexfloating):
             raise TypeError
         array = np.asarray(value, dtype)
     except (TypeError, ValueError):

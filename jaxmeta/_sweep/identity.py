@@ -15,6 +15,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from .._machine import cores
+from .._model.parameters import PerPatch
 from .._tracing.programs import digest, digest_of_values, opened
 from .program import Program
 
@@ -91,7 +92,11 @@ def description(program: Program) -> Facts:
     """What two sweeps must have in common to share a store. The wording is in users' files."""
     _, model, members, _ = program.arguments
     swept = {column.name for column in members.columns if not column.argument}
-    params = {k: _shown(getattr(v, "values", v)) for k, v in model.params.items() if k not in swept}
+    params = {
+        k: _shown(v.values if isinstance(v, PerPatch) else v)
+        for k, v in model.params.items()
+        if k not in swept
+    }
     return {
         "model": {
             "species": ", ".join(model.species),

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Protocol
+from typing import Protocol, cast
 
 import numpy as np
 from jax import Array
@@ -115,7 +115,7 @@ def members_of(
 
 def _column(analysis: Analysis, model: Model, name: str, dim: str, given: Numbers) -> Column:
     label = f"{'points' if dim == POINT else 'over'}[{name!r}]"
-    values = checks.floats(label, given)
+    values = cast(np.ndarray, checks.floats(label, given))
     if values.ndim == 0 or len(values) == 0:
         raise ValueError(
             f"{label} must list at least one value, got {given!r}. "

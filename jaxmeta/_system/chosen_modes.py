@@ -8,6 +8,7 @@ from .._results import checks
 from .._results.result import AnyResult
 from .._types import ByMode, Checked, Numbers, Scalar
 from .base import System
+from .modes import flat_factor
 from .requirements import flat_only, require_modes
 from .tangents import OfModes, real_parts
 
@@ -21,7 +22,7 @@ def checked_connectivity(system: System, given: Numbers | None) -> ByMode | None
         raise ValueError(
             "connectivity= cannot stand for a kernel that depends on density; use dispersion."
         )
-    is_complex = np.iscomplexobj(jnp.asarray(given) if checks.traced(given) else given)
+    is_complex = np.iscomplexobj(jnp.asarray(given) if checks.traced(given) else np.asarray(given))
     values = checks.floats("connectivity", given, complex if is_complex else float)
     if values.ndim > 1 or values.size == 0:
         raise ValueError(f"connectivity must be a list of numbers, got shape {values.shape}.")
@@ -57,7 +58,7 @@ class ChosenModes:
                 own = system.at_precision(space.connectivity())
                 self.values.append(system.without_padding(own, fill=own[:1]))
             else:
-                flat = jnp.full(1, space._arriving - 1, given.dtype)
+                flat = jnp.full(1, flat_factor(space) - 1, given.dtype)
                 self.values.append(jnp.concatenate([flat, given]))
         self.count, self.parts = len(self.values[0]), 1 + jnp.iscomplexobj(self.values[0])
 

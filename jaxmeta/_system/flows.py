@@ -126,7 +126,8 @@ class FlowSystem(ContinuousTime):
         return Entries(
             typical,
             jnp.asarray(y0.size * share, y0.dtype),
-            *x0.shape,
+            groups=len(x0),
+            members=x0.shape[1],
             relative=not self.signed,
             rounding=max(space._rounding for space in self.spaces),
             nonnegative=nonnegative and not self.signed,

@@ -53,15 +53,19 @@ def checked_integrator(
         )
     max_step = np.inf if max_step is None else checks.number("max_step", max_step, 0, above=True)
     one_of("derivatives", derivatives, ("reverse", "forward"))
+    note = None if checks.traced(rtol, atol) else Tolerances(float(rtol), float(atol))
+    rtol, atol, max_step = (jnp.asarray(v, dtype) for v in (rtol, atol, max_step))
+    (rtol,) = mark([rtol], 0, note)
+    return Integrator(rtol, atol, unresolved, max_step, _checked_solver(solver), derivatives)
+
+
+def _checked_solver(solver: Solver) -> diffrax.AbstractSolver | None:
     if not isinstance(solver, diffrax.AbstractSolver):
         one_of("solver", solver, ("explicit", "stiff"))
-        solver = diffrax.Kvaerno5() if solver == "stiff" else None
-    elif not isinstance(solver, diffrax.AbstractAdaptiveSolver):
+        return diffrax.Kvaerno5() if solver == "stiff" else None
+    if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(
             f"solver {type(solver).__name__} has no error estimate to choose its steps by; "
             "pass an adaptive one, such as diffrax.Dopri8()."
         )
-    note = None if checks.traced(rtol, atol) else Tolerances(float(rtol), float(atol))
-    rtol, atol, max_step = (jnp.asarray(v, dtype) for v in (rtol, atol, max_step))
-    (rtol,) = mark([rtol], 0, note)
-    return Integrator(rtol, atol, unresolved, max_step, solver, derivatives)
+    return solver

@@ -32,6 +32,12 @@ class JumpLayout(NamedTuple):
     settings: tuple[str, ...]
 
 
+def flat_factor(space: Space) -> float:
+    """What a jump multiplies a flat state by, in a space that keeps it flat."""
+    assert space._arriving is not None
+    return space._arriving
+
+
 def _flat(
     model: Model, x: BySpecies, t: Time, extra: Vector | None
 ) -> tuple[PerSpecies, list[Sent]]:
@@ -41,7 +47,7 @@ def _flat(
     def land(now: list[Sent]) -> list[Array]:
         landed = []
         for one in now:
-            arrival = one.amount * model._spaces[one.space]._arriving
+            arrival = one.amount * flat_factor(model._spaces[one.space])
             if extra is not None:
                 start = sum(earlier.amount.size for earlier in sent)
                 arrival += extra[start : start + arrival.size].reshape(arrival.shape)
@@ -131,7 +137,7 @@ def mode_matrices(
             effects = list(values[row] * by_setting.T)
         # A jump multiplies a mode by 1 + its eigenvalue; `_flat` has counted the flat state's factor.
         factors = (
-            v.astype(slopes.dtype)[None, None] for v in (own + (1 - space._arriving), *effects)
+            v.astype(slopes.dtype)[None, None] for v in (own + (1 - flat_factor(space)), *effects)
         )
         terms = [factor * response(row + i, size) for i, factor in enumerate(factors)]
         extras.append(sum(terms[1:], terms[0]))

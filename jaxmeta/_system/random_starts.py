@@ -1,6 +1,7 @@
 """Seeded random starts."""
 
 from collections.abc import Mapping
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -59,7 +60,9 @@ def box_of(system: System, low: Start, high: Start) -> tuple[Checked, Checked]:
 
     def limit(name: str, value: Start) -> Checked:
         for_all = not isinstance(value, Mapping) and checks.floats(name, value).ndim == 0
-        return state_of(system, name, [value] * len(system.species) if for_all else value)  # type: ignore[list-item]
+        return state_of(
+            system, name, cast(Start, [value] * len(system.species)) if for_all else value
+        )
 
     least, most = limit("low", low), limit("high", high)
     k = len(system.species)

@@ -15,7 +15,7 @@ from .._model.rules import Rule
 from .._model.states import as_state
 from .._modules import replaced
 from .._results import checks
-from .._types import BySpecies, Checked, FlatOrFull, Number, Numbers, Scalar, Time
+from .._types import BySpecies, Checked, FlatOrFull, Number, Numbers, Time
 from .base import System
 from .equations import over_patches
 from .limits import limited_values, refuse_beyond_limits
@@ -112,8 +112,8 @@ def _known_rates(system: System, x: Checked, t: Time | Checked) -> dict[str, Per
 
 
 @compiled
-def _rates_at(system: System, x: Checked, t: Scalar) -> dict[str, PerSpecies]:
-    return limited_values(system.model, system.in_every_patch(x), t)
+def _rates_at(system: System, x: Checked, t: Checked) -> dict[str, PerSpecies]:
+    return limited_values(system.model, system.in_every_patch(x), jnp.asarray(t))
 
 
 @compiled

@@ -26,13 +26,14 @@ class Template(Generic[Returned]):
 
     def __init__(self, tree: Returned) -> None:
         leaves, self._structure = jax.tree.flatten(tree)
+        self._count = len(leaves)
         self._fixed = {i: _copied(v) for i, v in enumerate(leaves) if not _is_traced(v)}
 
     def filled(self, arrays: Sequence[Array]) -> Returned:
         """The pytree, with these in the places of its traced arrays."""
-        remaining, count = iter(arrays), self._structure.num_leaves
+        remaining, count = iter(arrays), self._count
         leaves = [self._fixed[i] if i in self._fixed else next(remaining) for i in range(count)]
-        return self._structure.unflatten(leaves)
+        return jax.tree.unflatten(self._structure, leaves)
 
     def __repr__(self) -> str:
         """In full, since a program's digest reads it."""
@@ -95,8 +96,8 @@ class Record(Generic[Name, Returned]):
         self.jaxpr = jaxpr.replace(eqns=equations)
         self.names = list(shapes)
         known = [c for c in self._constants if c is not None]
-        self.arithmetic = (digest(self.jaxpr, portable=True), digest_of_values(known))
-        self.arithmetic += (repr(self._returned), repr(self.names))
+        program = digest(self.jaxpr, portable=True), digest_of_values(known)
+        self.arithmetic = (*program, repr(self._returned), repr(self.names))
         self._key = (self.arithmetic, digest(self.jaxpr))
 
     def constants(self, captured: Sequence[Array]) -> list[Array]:

@@ -19,7 +19,7 @@ from ..._system.integrator import Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_memoryless
 from ..._system.starts import start_and
-from ..._types import Checked, Code, Flag, Scalar, State
+from ..._types import Checked, Code, Flag, Number, Scalar, State
 from .exponents import BATCHES
 from .lyapunov import largest_exponents
 from .returns import find_return
@@ -56,7 +56,7 @@ class Attractor(Result):
 def attractor(
     model: Model,
     x0: Start | None = None,
-    duration: float | None = None,
+    duration: Number | None = None,
     *,
     transient: float | None = None,
     period: float | None = None,
@@ -93,13 +93,13 @@ def attractor(
         )
     times = system.reading_times(duration, duration if transient is None else transient, BATCHES)
     integrator = checked_integrator(system.dtype, rtol, atol, solver, max_step=max_step)
-    threshold = checks.number("threshold", threshold, 0).astype(system.dtype)
+    negligible = jnp.asarray(checks.number("threshold", threshold, 0), system.dtype)
     stride, longest = (
         system.stride(period, "attractor", from_start=False),
         checks.whole("longest", longest),
     )
     return reported(
-        _attractor(system, start, times, stride, longest, threshold, integrator), "attractor"
+        _attractor(system, start, times, stride, longest, negligible, integrator), "attractor"
     )
 
 
@@ -108,7 +108,7 @@ def _attractor(
     system: System,
     x0: Checked,
     times: ReadingTimes,
-    stride: Scalar | int | None,
+    stride: Checked | int | None,
     longest: int,
     threshold: Scalar,
     integrator: Integrator,
@@ -133,7 +133,7 @@ def _attractor(
         while_growing=True,
     )
     status = first_failure((~usable, run.status), passed_on(back.status))
-    unbounded = back.growing & (abs(back.state).max() > 100 * abs(x0).max())
+    unbounded = back.growing & (abs(back.state).max() > 100 * jnp.abs(x0).max())
     diverged, known = (status == Status.DIVERGED) | unbounded, status == 0
 
     persists = ~system.without_padding(back.dying, fill=True).all(1) | system.signed

@@ -20,7 +20,7 @@ from ..._system.requirements import require_memoryless
 from ..._system.starts import start_and
 from ..._system.tangents import OfWholeState, Tangents, generic_vectors
 from ..._system.units import in_own_units
-from ..._types import Checked, State
+from ..._types import Checked, Number, State
 from .exponents import BATCHES, TOLERANCES, exponents_of, run_status
 
 
@@ -50,7 +50,7 @@ class Lyapunov(Result):
 def lyapunov(
     model: Model,
     x0: Start | None = None,
-    duration: float | None = None,
+    duration: Number | None = None,
     *,
     transient: float | None = None,
     count: int = 1,

@@ -1,6 +1,7 @@
 """Simulation of the whole system."""
 
 from collections.abc import Hashable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +86,7 @@ def simulate(
     )
     _warn_of_pulses_at_start(system, times[0])
     schedule, times = system.schedule(times), times.astype(system.dtype)
-    run = _simulate(system, start, times, integrator, schedule)
+    run = _simulate(system, start, cast(ByTime, times), integrator, schedule)
     # The times are put back as given, so that they stay concrete under jit.
     return reported(replaced(run, times=times), "simulate")
 

@@ -64,12 +64,12 @@ def checked_after(run: Simulation, after: float | None) -> Array:
         raise TypeError(f"run must be the result of jm.simulate, got {type(run).__name__}.")
     if after is None:
         return jnp.asarray(-np.inf, run.times.dtype)
-    after = checks.number("after", after)
-    if not checks.traced(after, run.times) and after > np.asarray(run.times)[-1]:
+    start = checks.number("after", after)
+    if not checks.traced(start, run.times) and start > np.asarray(run.times)[-1]:
         raise ValueError(
             f"after={after:g} is past the run's last time, {run.times[-1]:g}; lower it or run longer."
         )
-    return jnp.asarray(after, run.times.dtype)
+    return jnp.asarray(start, run.times.dtype)
 
 
 def _weighed(run: Simulation, after: Scalar) -> tuple[Array, Array, Array]:
@@ -101,8 +101,11 @@ def _summarise(run: Simulation, after: Scalar) -> Summary:
     )
     among = (by_time * by_patch * (x - mean) ** 2).sum((0, 2))
     failed = (run.status != 0) | jnp.isnan(overall)
-    fields = (blanked(failed, v) for v in (overall, low, high, high - low, among, synchrony))
-    return Summary(run.status, *fields, species=run.species)  # type: ignore[misc]
+    found = {"mean": overall, "minimum": low, "maximum": high, "amplitude": high - low}
+    found |= {"spatial_variance": among, "synchrony": synchrony}
+    return Summary(
+        run.status, species=run.species, **{k: blanked(failed, v) for k, v in found.items()}
+    )
 
 
 @compiled

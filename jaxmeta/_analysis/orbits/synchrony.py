@@ -19,7 +19,7 @@ from ..._system.requirements import flat_only, require_memoryless, require_modes
 from ..._system.starts import start_and
 from ..._system.tangents import Tangents, generic_vectors
 from ..._system.units import in_own_units
-from ..._types import ByMode, BySpecies, Flag, Numbers, Scalar
+from ..._types import ByMode, Checked, Flag, Number, Numbers, Scalar
 from .exponents import BATCHES, TOLERANCES, exponents_of, run_status
 
 
@@ -96,7 +96,7 @@ def _interpolated(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> 
 def synchrony(
     model: Model,
     x0: Start | None = None,
-    duration: float | None = None,
+    duration: Number | None = None,
     *,
     transient: float | None = None,
     connectivity: Numbers | None = None,
@@ -142,13 +142,13 @@ def synchrony(
 
 @compiled
 def _synchrony(
-    system: System, x0: BySpecies, times: ReadingTimes, given: ByMode | None, integrator: Integrator
+    system: System, x0: Checked, times: ReadingTimes, given: ByMode | None, integrator: Integrator
 ) -> Synchrony:
     modes = ChosenModes(system, given)
     shape = (1, modes.parts, len(x0), 1)
     vectors = jnp.broadcast_to(generic_vectors((*shape, 1), x0.dtype), (*shape, modes.count))
-    linearisation = in_own_units(system, x0, modes.linearisation, (1, 1, -1, 1, 1))
-    run = system.stretch(linearisation, Tangents(x0, vectors), times, integrator)
+    linearisation = in_own_units(system, jnp.asarray(x0), modes.linearisation, (1, 1, -1, 1, 1))
+    run = system.stretch(linearisation, Tangents(jnp.asarray(x0), vectors), times, integrator)
     status = run_status(system, x0, times, run)
     found = exponents_of(run.logs[:, 0], times)
     transverse = blanked(status != 0, modes.largest_transverse(found.values))
