@@ -175,7 +175,7 @@ def test_code_is_generated_for_arm(lanes):
         return run.densities[:, 0, jnp.argmax(x[0])]
 
     jaxpr = jax.make_jaxpr(function)(np.ones((2, 9))).jaxpr
-    code = generate.generate(jaxpr, 1, Processor("aarch64-linux-gnu", "neoverse-n1", ""), lanes)
+    code = generate.generate(jaxpr, 1, 1, Processor("aarch64-linux-gnu", "neoverse-n1", ""), lanes)
     # An ELF file, whose header names AArch64.
     assert code.machine_code[:4] == b"\x7fELF" and code.machine_code[18] == 183
 

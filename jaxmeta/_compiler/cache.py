@@ -14,8 +14,10 @@ import jax
 import llvmlite
 
 from .generate import Code, Plan, Record
+from .graph import NotCoveredError
 from .llvm.processor import Processor
 
+_SETTINGS = ("jax_compilation_cache_dir", "jax_enable_compilation_cache")
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
@@ -34,19 +36,24 @@ def _compiler_digest() -> str:
 
 def cached(program: str, processor: Processor, generate: Callable[[], Code]) -> Code:
     """The code for a program, given as a hash. A file that is missing or damaged is made anew."""
-    settings = jax.config.values
-    folder = settings["jax_compilation_cache_dir"]
-    if not folder or "://" in str(folder) or not settings["jax_enable_compilation_cache"]:
+    folder, enabled = (getattr(jax.config, name) for name in _SETTINGS)
+    if not folder or "://" in str(folder) or not enabled:
         return generate()
     key = hashlib.sha256(repr((program, processor, _compiler_digest())).encode()).hexdigest()
     path = Path(folder, "jaxmeta-native", key)
+    found: Code | str | None = None
     with contextlib.suppress(OSError):
-        if (code := _decoded(key, path.read_bytes())) is not None:
-            return code
-    code = generate()
-    with contextlib.suppress(OSError):
-        _write(path, _encoded(key, code))
-    return code
+        found = _decoded(key, path.read_bytes())
+    if found is None:
+        try:
+            found = generate()
+        except NotCoveredError as error:
+            found = str(error)
+        with contextlib.suppress(OSError):
+            _write(path, _encoded(key, found))
+    if isinstance(found, str):
+        raise NotCoveredError(found)
+    return found
 
 
 def _checksum(key: str, contents: bytes) -> bytes:
@@ -54,19 +61,26 @@ def _checksum(key: str, contents: bytes) -> bytes:
     return hashlib.sha256(key.encode() + contents).digest()
 
 
-def _encoded(key: str, code: Code) -> bytes:
-    header = json.dumps([code.plan, len(code.machine_code)]).encode()
-    contents = header + b"\n" + code.machine_code + code.tables
+def _encoded(key: str, code: Code | str) -> bytes:
+    """A line of JSON, and then any code. Text is the reason why there is none."""
+    if isinstance(code, str):
+        contents = json.dumps(code).encode()
+    else:
+        header = json.dumps([code.plan, len(code.machine_code)]).encode()
+        contents = header + b"\n" + code.machine_code + code.tables
     return _checksum(key, contents) + contents
 
 
-def _decoded(key: str, data: bytes) -> Code | None:
+def _decoded(key: str, data: bytes) -> Code | str | None:
     contents = data[_CHECKSUM_BYTES:]
     if data[:_CHECKSUM_BYTES] != _checksum(key, contents):
         return None
     header, _, rest = contents.partition(b"\n")
-    (members, shared, inputs, outputs, *others), length = json.loads(header)
-    plan = Plan(members, Record(*shared), Record(*inputs), Record(*outputs), *others)
+    described = json.loads(header)
+    if isinstance(described, str):
+        return described
+    (members, shared, inputs, outputs, workspace), length = described
+    plan = Plan(members, Record(*shared), Record(*inputs), Record(*outputs), workspace)
     return Code(plan, rest[:length], rest[length:])
 
 

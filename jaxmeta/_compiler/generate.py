@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jax.extend.core import Jaxpr
 
 from . import passes
-from .graph import Loop, Node, NotCoveredError
+from .graph import Node, NotCoveredError
 from .llvm.assembly import INT64, Function, Module, Value
 from .llvm.emitter import Emitter
 from .llvm.memory import Arena, Array
@@ -15,9 +15,9 @@ from .translate import Graph, translate
 
 ENTRY = "run"
 # Each of these is a pointer, and the last parameter is the number of groups to run.
-_POINTERS = ("%shared", "%tables", "%inputs", "%outputs", "%workspace", "%stop")
+_POINTERS = ("%shared", "%tables", "%inputs", "%outputs", "%workspace", "%stop", "%failed")
 _PARAMETERS = [*(f"ptr {name}" for name in _POINTERS), "i64 %groups"]
-# This bounds the time to compile, and the stack: an instruction spills two registers at most.
+# This bounds the time to compile, and the stack: an instruction gives one vector at most.
 MOST_INSTRUCTIONS = 300_000
 
 
@@ -37,7 +37,6 @@ class Plan(NamedTuple):
     inputs: Record
     outputs: Record
     workspace: int
-    has_loops: bool
 
 
 class Code(NamedTuple):
@@ -48,9 +47,11 @@ class Code(NamedTuple):
     tables: bytes
 
 
-def generate(jaxpr: Jaxpr, outputs: int, processor: Processor, lanes: str | None = None) -> Code:
+def generate(
+    jaxpr: Jaxpr, outputs: int, columns: int, processor: Processor, lanes: str | None = None
+) -> Code:
     """Compile a program's first outputs. The `lanes` hold "members" or "elements"; by default the faster."""
-    graph = translate(jaxpr, outputs)
+    graph = translate(jaxpr, outputs, columns)
     passes.share_reciprocals(passes.needed(graph))
     nodes = passes.needed(graph)
     by_element = passes.elements_fill_lanes(nodes) if lanes is None else lanes == "elements"
@@ -114,6 +115,5 @@ def _write_groups(
         record(inputs),
         Record(outputs.size, [array.offset if array else 0 for array in results]),
         emitter.workspace.size,
-        any(isinstance(node, Loop) and node.body.loops for node in nodes),
     )
     return plan, emitter.tables.contents()

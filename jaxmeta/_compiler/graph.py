@@ -23,6 +23,10 @@ class NotCoveredError(Exception):
     """The program is left to XLA. The message completes "because ..."."""
 
 
+class FailedCheckError(Exception):
+    """A library's run-time check has failed. Only XLA can call back to Python to raise its error."""
+
+
 class Places:
     """For each turn of a loop, a position in an array. Equal places are one object."""
 
@@ -97,6 +101,11 @@ class Gap(Node):
     """Stands for what could not be translated. It matters only if an output depends on it."""
 
     reason: str
+
+
+@dataclasses.dataclass(eq=False, slots=True)
+class Failure(Node):
+    """Ends the run if it is reached: in this branch, a library would raise an error."""
 
 
 @dataclasses.dataclass(eq=False, slots=True, kw_only=True)

@@ -13,7 +13,7 @@ from jax.extend.core import Jaxpr
 from .._tracing.programs import digest, every_equation
 from .cache import cached
 from .generate import ENTRY, Record, generate
-from .graph import NotCoveredError
+from .graph import FailedCheckError, NotCoveredError
 from .llvm.memory import ALIGNMENT
 from .llvm.processor import Processor, host, load
 from .rules.site import ArrayType, split_into_parts, type_of
@@ -21,12 +21,13 @@ from .rules.table import SELF_DEFINED
 from .threads import Stop
 
 # ctypes releases the GIL for the length of a call.
-_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 6, ctypes.c_int64)
+_SIGNATURE = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 7, ctypes.c_int64)
 
 
 class Kernel:
     """Machine code for the first `outputs` results of a jaxpr, on any number of members.
 
+    Its last `columns` inputs, by default all, differ between members; they share the others.
     Threads may share it. Raises `NotCoveredError` for a program that is better left to XLA.
     """
 
@@ -36,21 +37,24 @@ class Kernel:
         outputs: int,
         lanes: str | None = None,
         processor: Processor | None = None,
+        columns: int | None = None,
     ) -> None:
-        target = processor or host()
+        target, given = processor or host(), [*jaxpr.constvars, *jaxpr.invars]
+        columns = len(jaxpr.invars) if columns is None else columns
+        shared = len(given) - columns
         self._shared, self._inputs, self._outputs = (
             [type_of(variable) for variable in variables]
-            for variables in (jaxpr.constvars, jaxpr.invars, jaxpr.outvars[:outputs])
+            for variables in (given[:shared], given[shared:], jaxpr.outvars[:outputs])
         )
         if any(kind.parts == 2 and kind.dtype.kind != "f" for kind in self._outputs):
             raise NotCoveredError("it returns a random key")
         # These settings change how random bits are drawn, but do not show in a jaxpr.
         settings = [
-            jax.config.values[f"jax_{name}"] for name in ("threefry_partitionable", "enable_x64")
+            getattr(jax.config, f"jax_{name}") for name in ("threefry_partitionable", "enable_x64")
         ]
-        key = repr((digest(jaxpr, portable=True), len(jaxpr.constvars), outputs, lanes, settings))
+        key = repr((digest(jaxpr, portable=True), columns, outputs, lanes, settings))
         try:
-            make = functools.partial(generate, jaxpr, outputs, target, lanes)
+            make = functools.partial(generate, jaxpr, outputs, columns, target, lanes)
             code = cached(key, target, make) if _digest_tells_all(jaxpr) else make()
             self.plan, self._loaded = code.plan, load(code.machine_code, ENTRY)
         except NotCoveredError:
@@ -63,7 +67,7 @@ class Kernel:
         self._tables[:] = np.frombuffer(code.tables, np.uint8)
 
     def share(self, constants: Sequence[jax.typing.ArrayLike]) -> np.ndarray:
-        """The program's constants, laid out for `run`."""
+        """What members share, laid out for `run`."""
         memory = _aligned(self.plan.shared.size)
         views = _views(memory[None], self.plan.shared, self._shared, 1)
         for parts, value in zip(views, constants, strict=True):
@@ -78,7 +82,7 @@ class Kernel:
     def run(
         self,
         shared: np.ndarray,
-        columns: Sequence[np.ndarray],
+        columns: Sequence[np.ndarray | jax.Array],
         count: int,
         workspace: np.ndarray,
         stop: Stop,
@@ -100,12 +104,16 @@ class Kernel:
         ):
             for view, part in zip(parts, split_into_parts(column), strict=True):
                 # Spare lanes repeat the last member, so they take no more steps than it does.
-                part = np.concatenate([part, *[part[-1:]] * (groups * width - count)])
+                if count % width:
+                    part = np.concatenate([part, *[part[-1:]] * (-count % width)])
                 view[...] = part.reshape(view.shape)
-        memories = shared, self._tables, inputs, outputs, workspace, stop.flag
+        failed = np.zeros(1, np.int32)
+        memories = shared, self._tables, inputs, outputs, workspace, stop.flag, failed
         self._function(*(memory.ctypes.data for memory in memories), groups)
         if stop.is_set():
             raise concurrent.futures.CancelledError
+        if failed[0]:
+            raise FailedCheckError
         views = _views(outputs, plan.outputs, self._outputs, width)
         return [
             _joined(parts, kind)[:count] for parts, kind in zip(views, self._outputs, strict=True)
@@ -114,8 +122,10 @@ class Kernel:
 
 def _digest_tells_all(jaxpr: Jaxpr) -> bool:
     """Python functions that a hash cannot see into reach the code only through compound operations."""
-    names = (equation.primitive.name for equation in every_equation(jaxpr))
-    return not digest(jaxpr).opaque or not any(name in SELF_DEFINED for name in names)
+    if not digest(jaxpr).opaque:
+        return True
+    compound = [e for e in every_equation(jaxpr) if e.primitive.name in SELF_DEFINED]
+    return not digest(jaxpr.replace(eqns=compound)).opaque
 
 
 def _aligned(size: int) -> np.ndarray:

@@ -1,14 +1,20 @@
 """Threads to run compiled code on, and a way to stop them."""
 
+import collections
+import queue
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import numpy as np
 
+from .._machine import cores
 from .generate import MOST_INSTRUCTIONS
 
-# Room for the longest program to spill two vectors an instruction. Pages are used only if touched.
-_STACK_BYTES = 2**20 * (8 + MOST_INSTRUCTIONS * 2 * 64 // 2**20)
+Done = TypeVar("Done")
+
+# Room for the longest program to spill a vector an instruction. Pages are used only if touched.
+_STACK_BYTES = 2**20 * (8 + MOST_INSTRUCTIONS * 64 // 2**20)
 _resizing = threading.Lock()
 
 
@@ -40,3 +46,29 @@ def started_thread(work: Callable[[], None]) -> threading.Thread:
         finally:
             threading.stack_size(before)
     return thread
+
+
+def on_threads(work: Callable[[int, Stop], Done], tasks: Sequence[int]) -> list[Done]:
+    """Do each task, on a thread a core. This thread only waits, so that it can take Ctrl-C."""
+    stop, waiting, done = Stop(), collections.deque(tasks), dict[int, Done]()
+    outcomes = queue.SimpleQueue[BaseException | None]()
+
+    def take_tasks() -> None:
+        try:
+            while not stop.is_set():
+                try:
+                    task = waiting.popleft()
+                except IndexError:
+                    break
+                done[task] = work(task, stop)
+            outcomes.put(None)
+        except BaseException as error:
+            outcomes.put(error)
+
+    try:
+        for _ in [started_thread(take_tasks) for _ in range(min(cores(), len(tasks)))]:
+            if (error := outcomes.get()) is not None:
+                raise error
+    finally:
+        stop.set()
+    return [done[task] for task in tasks]

@@ -12,7 +12,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 from .._tracing.programs import CALLS, needed_equations, opened
 from .builder import Builder
 from .control import CONTROL
-from .graph import BOOL, Argument, Gap, Node, NotCoveredError, Region
+from .graph import BOOL, Argument, Failure, Gap, Node, NotCoveredError, Region
 from .rules import table
 from .rules.site import ArrayType, Parts, Site, split_into_parts, type_of
 from .tensor import Tensor, constant, stored, tensor_of
@@ -32,8 +32,8 @@ class Graph(NamedTuple):
     outputs: list[Node | None]
 
 
-def translate(jaxpr: Jaxpr, outputs: int) -> Graph:
-    """The graph of a program's first outputs. All members share its constants, but not its inputs."""
+def translate(jaxpr: Jaxpr, outputs: int, columns: int) -> Graph:
+    """The graph of a program's first outputs. Its last `columns` inputs differ between members."""
     translator, arguments = _Translator(), list[Argument]()
     builder = translator.builder
 
@@ -47,9 +47,8 @@ def translate(jaxpr: Jaxpr, outputs: int) -> Graph:
         )
         return tuple(tensor_of(builder, node, shape) for node in arguments[-parts:])
 
-    given = [argument(v, True) for v in jaxpr.constvars] + [
-        argument(v, False) for v in jaxpr.invars
-    ]
+    variables = [*jaxpr.constvars, *jaxpr.invars]
+    given = [argument(v, n < len(variables) - columns) for n, v in enumerate(variables)]
     results = translator.evaluate(jaxpr, given, jaxpr.outvars[:outputs])
     for variable in jaxpr.outvars[:outputs]:
         _require_modest(type_of(variable).shape)
@@ -117,6 +116,10 @@ class _Translator:
         node = self.builder.add(Gap("gap", kind.dtype, 1, (), self.builder.root, reason=reason))
         return (tensor_of(self.builder, node, ()).broadcast(kind.shape),) * kind.parts
 
+    def _failure(self, kind: ArrayType) -> Parts:
+        node = self.builder.add(Failure("failure", kind.dtype, 1, (), self.builder.region))
+        return (tensor_of(self.builder, node, ()),) * kind.parts
+
     def _apply(self, equation: JaxprEqn, inputs: list[Parts]) -> list[Parts]:
         name = equation.primitive.name
         if name in CALLS:
@@ -130,6 +133,8 @@ class _Translator:
             results = CONTROL[name](self.builder, self.inline, equation, inputs)
         elif name in table.REWRITES or name in table.SELF_DEFINED:
             results = self.inline(_rewritten(equation), inputs)
+        elif name == "pure_callback" and _raises_an_error(equation):
+            results = [self._failure(kind) for kind in kinds]
         elif name == "platform_index":
             results = [(constant(self.builder, _branch_for_cpu(equation), kinds[0].dtype),)]
         elif name == "optimization_barrier":
@@ -158,6 +163,12 @@ class _Translator:
             result = table.REAL[name](site, *(parts[part % len(parts)] for parts in inputs))
             by_part.append([result] if isinstance(result, Tensor) else result)
         return list(zip(*by_part, strict=True))
+
+
+def _raises_an_error(callback: JaxprEqn) -> bool:
+    """Whether this is from `equinox.error_if`, with which diffrax and optimistix check their input."""
+    function = getattr(callback.params["callback"], "callback_func", None)
+    return getattr(function, "__module__", None) == "equinox._errors"
 
 
 def _uncovered(name: str) -> str:

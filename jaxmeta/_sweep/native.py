@@ -5,10 +5,11 @@ import threading
 import numpy as np
 from jaxtyping import Int
 
-from .._compiler.graph import NotCoveredError
+from .._compiler.graph import FailedCheckError, NotCoveredError
 from .._compiler.kernel import Kernel
 from .._compiler.threads import Stop
 from .._machine import cores, free_memory
+from .devices import XlaExecutor
 from .program import Program, remembered
 from .schedule import Capacity, Choice, power_of_two
 
@@ -58,9 +59,12 @@ class NativeExecutor:
         if not hasattr(self._own, "workspace"):
             self._own.workspace = self._kernel.workspace()
         columns = self._program.members.take(numbers)
-        return self._kernel.run(
-            self._shared, columns, len(numbers), self._own.workspace, self._stop
-        )
+        try:
+            return self._kernel.run(
+                self._shared, columns, len(numbers), self._own.workspace, self._stop
+            )
+        except FailedCheckError:
+            return XlaExecutor(self._program, 1).run(numbers, 0)
 
     def stop(self) -> None:
         """End the blocks that are under way, within one turn of their innermost loop."""

@@ -18,6 +18,7 @@ from ..graph import (
     Constant,
     Contract,
     Draft,
+    Failure,
     Loop,
     Node,
     Operand,
@@ -93,8 +94,11 @@ class Emitter:
 
     def is_wanted(self) -> Value:
         """Whether the caller still wants the results. Every loop asks at every turn."""
-        stop = self.function.result("load volatile i32, ptr %stop")
-        return Value(self.function, stop, INT32).compare("eq", 0)
+        stop, failed = (
+            Value(self.function, self.function.result(f"load volatile i32, ptr {flag}"), INT32)
+            for flag in ("%stop", "%failed")
+        )
+        return (stop | failed).compare("eq", 0)
 
     def _mask_for(self, array: Array) -> Value | None:
         return self._mask if array in self._masked else None
@@ -112,6 +116,9 @@ class Emitter:
             self.arrays[node] = storage.hold(node, storage.give_up(node.operands[0].node))
         elif isinstance(node, Write):
             self._write(node, [self.number(n) for n, _ in node.operands[1:]], Turn())
+        elif isinstance(node, Failure):
+            self.function.lines.append("store volatile i32 1, ptr %failed")
+            self.numbers[node] = self.function.constant(0, node.dtype)
         elif isinstance(node, Across):
             value = self.number(node.operands[0].node)
             if value.wide and self._mask is not None:
