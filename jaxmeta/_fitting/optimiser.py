@@ -1,9 +1,8 @@
 """Minimise a likelihood's cost from many starts or for many weightings, on all cores.
 
-One compiled program serves a fit's starts, its profiles and its bootstrap.
+One compiled program serves a fit's starts and its profiles.
 """
 
-import concurrent.futures
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias
 
@@ -14,6 +13,7 @@ import optax
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from .._compiler.batches import Columns, over_rows
 from .._machine import cores
 from .._numerics.eigen import eigenvalues
 from .._numerics.linear import solve
@@ -27,7 +27,7 @@ _NEWTON_STEPS = 80
 
 Weights: TypeAlias = Float[np.ndarray, "*start observation"]
 # The fields of `Optimum`, while they are traced.
-_TracedOptimum: TypeAlias = tuple[Array, Array, Array, Array]
+TracedOptimum: TypeAlias = tuple[Array, Array, Array, Array]
 
 
 class Optimum(NamedTuple):
@@ -75,13 +75,13 @@ def _newton_step(point: _Point) -> ByParameter:
     return -solve(hessian + shift * jnp.eye(len(hessian)), point.gradient)
 
 
-def _minimise_one(
+def minimise_one(
     likelihood: Likelihood,
     start: ByParameter,
     weights: ByObservation,
     free: Bool[Array, " parameter"],
     adam_steps: Count,
-) -> _TracedOptimum:
+) -> TracedOptimum:
     """Adam (Kingma and Ba 2015) for `adam_steps`, and then Newton's method in a trust region.
 
     Adam's steps do not depend on the gradient's size, which is extreme far from the optimum.
@@ -142,31 +142,13 @@ def _minimise_one(
     )
 
 
-@jax.jit
-def _minimise_batch(
-    likelihood: Likelihood,
-    starts: Float[Array, "start parameter"],
-    weights: Float[Array, "start observation"],
-    free: Bool[Array, " parameter"],
-    adam_steps: Count,
-    count: Count,
-) -> _TracedOptimum:
-    """A CPU takes the first `count` in turn, since the data fill its lanes; an accelerator takes all."""
-
-    def one(start: ByParameter, weights: ByObservation) -> _TracedOptimum:
-        return _minimise_one(likelihood, start, weights.astype(start.dtype), free, adam_steps)
-
-    if jax.default_backend() != "cpu":
-        return jax.vmap(one)(starts, weights)
-
-    def fill(i: Count, found: _TracedOptimum) -> _TracedOptimum:
-        return jax.tree.map(
-            lambda rows, row: rows.at[i].set(row), found, one(starts[i], weights[i])
-        )
-
-    (n, p), dtype = starts.shape, starts.dtype
-    empty = starts, jnp.zeros(n, dtype), jnp.zeros((n, p, p), dtype), jnp.zeros(n, bool)
-    return lax.fori_loop(0, count, fill, empty)
+def _minimise_row(
+    shared: tuple[Likelihood, Bool[Array, " parameter"], Count],
+    start: ByParameter,
+    weights: ByObservation,
+) -> TracedOptimum:
+    likelihood, free, adam_steps = shared
+    return minimise_one(likelihood, start, weights.astype(start.dtype), free, adam_steps)
 
 
 def batch_size(observations: int) -> int:
@@ -185,25 +167,23 @@ def minimise(
     """From each start, with the same weights or a row each; coordinate `held` stays as it is."""
     size, count = batch_size(weights.shape[-1]), len(starts)
     weights = np.broadcast_to(weights, (count, weights.shape[-1]))
-    free = np.arange(starts.shape[1]) != held
     # Distant starts take long enough to be worth a thread each.
     stride = min(size, -(-count // cores())) if adam_steps else size
 
-    def batch(first: int) -> Optimum:
-        n = min(stride, count - first)
-        # Every batch is padded to one size, so that there is one compilation.
-        rows = slice(first, first + n) if n == size else first + np.minimum(np.arange(size), n - 1)
-        found = _minimise_batch(
-            likelihood, starts[rows], weights[rows], free, np.int32(adam_steps), np.int32(n)
-        )
-        return Optimum._make(np.asarray(field)[:n] for field in found)
+    def batch(first: int) -> Columns:
+        return starts[first : first + stride], weights[first : first + stride]
 
-    return in_threads(batch, range(0, count, stride))
+    return minimise_batches(likelihood, batch, range(0, count, stride), size, adam_steps, held)
 
 
-def in_threads(batch: Callable[[int], Optimum], firsts: range) -> Optimum:
-    """Run the batch that begins at each of `firsts`, on a thread a core, and join them in order."""
-    if len(firsts) == 1:
-        return batch(firsts[0])
-    with concurrent.futures.ThreadPoolExecutor(cores()) as pool:
-        return Optimum._make(map(np.concatenate, zip(*pool.map(batch, firsts), strict=True)))
+def minimise_batches(
+    likelihood: Likelihood,
+    batch: Callable[[int], Columns],
+    firsts: range,
+    longest: int,
+    adam_steps: int = 0,
+    held: int | None = None,
+) -> Optimum:
+    """The same, where `batch(first)` makes the starts and weights of up to `longest` minimisations."""
+    shared = likelihood, np.arange(len(likelihood.parameters)) != held, np.int32(adam_steps)
+    return Optimum._make(over_rows(_minimise_row, shared, batch, firsts, longest))
