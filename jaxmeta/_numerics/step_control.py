@@ -169,7 +169,9 @@ def _judged(
 
     keep, floors, evidence = lax.cond(unvmap_any(shortest | (remaining > _SLOW)), examined, plain)
     factor = jnp.clip(0.9 * jnp.exp(jnp.log(squared + 1e-30) * (-0.5 / order)), 0.2, 10)
-    wanted = h * jnp.where(jnp.isnan(squared), 0.2, factor)
+    # A step that was refused for NaN or for overflow has no error to go by.
+    factor = jnp.where(keep | (squared >= 1), factor, 0.2)
+    wanted = h * factor
     # A step that a break cut short says nothing against the length that was planned.
     wanted = jnp.where((factor >= 1) & (wanted < state.h), state.h, wanted)
     wanted = jnp.maximum(jnp.minimum(wanted, integrator.max_step), problem.shortest_step(t1))
