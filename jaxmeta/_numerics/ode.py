@@ -123,7 +123,7 @@ class InitialValueProblem(eqx.Module):
 
     def shortest_step(self, t: Scalar) -> Scalar:
         """A few units of the rounding of the time."""
-        return rounding_of(jnp.maximum(abs(t), 1e-12 * (self.times[-1] - self.times[0])))
+        return rounding_of(abs(t) + 1e-12 * (self.times[-1] - self.times[0]))
 
 
 class Failure(enum.IntEnum):

@@ -20,7 +20,8 @@ from jaxtyping import Bool
 
 from .._types import Code, Count, Flag, Scalar
 from .ode import Failure, InitialValueProblem, least_amount
-from .stepper import Estimate
+from .runge_kutta import Step
+from .stepper import Estimate, is_spent
 
 MOST_STEPS = 10**8
 # While the end is over this many steps away, the controller asks why.
@@ -60,6 +61,15 @@ class ControlState(NamedTuple):
     floors: Floors | None
     evidence: Evidence
     steps: Count
+    failure: Code
+
+
+class _Judgement(NamedTuple):
+    keep: Flag
+    # The mean square of the error over its tolerance.
+    squared: Scalar
+    floors: Floors | None
+    evidence: Evidence
     failure: Code
 
 
@@ -131,71 +141,84 @@ def _judged(
     order: float,
     state: ControlState,
 ) -> tuple[Flag, ControlState]:
-    integrator, h, y1 = problem.integrator, t1 - t0, estimate.y1
+    """Most steps need only their error. The rest are examined behind a branch, at no cost to those."""
+    integrator, h, (course, error, _) = problem.integrator, t1 - t0, estimate.step
     # Unlike `maximum`, this selection needs no test for NaN.
-    size = jnp.where(abs(y0) > abs(y1), abs(y0), abs(y1))
-    allowed = (
-        problem.absolute if state.floors is None else state.floors.level
-    ) + integrator.rtol * size
-    if problem.entries.nonnegative and integrator.solver is None:
-        # An amount below its floor is otherwise free to cross zero by error alone. (The noise of
-        # an implicit solver's Newton iteration would trip this rule at every step size.)
-        crossing = problem.entries.amounts & (y0 > least_amount(y0.dtype)) & (y1 < 0)
-        allowed = jnp.where(crossing & (1e-6 * size < allowed), 1e-6 * size, allowed)
-    squared = _mean_square(problem, estimate.error / allowed)
-    shortest = problem.is_shortest(t0, t1)
-    remaining = (problem.times[-1] - t0) / jnp.maximum(h, state.h)
-
-    def examined() -> tuple[Flag, Floors | None, Evidence]:
-        # No step can be shorter, so a jump in a small amount's rate is judged against its typical size.
-        coarse = 100 * (problem.absolute + integrator.rtol * (size + problem.entries.typical))
-        keep = (squared < 1) | (shortest & (_mean_square(problem, estimate.error / coarse) < 1))
-        # A state that is about to overflow has blown up; it would only creep towards the last number.
-        keep &= abs(y0).max() < 1e-4 * jnp.finfo(h.dtype).max
-        evidence = _weighed(problem, h, y0, estimate, allowed, keep, remaining, state.evidence)
-        if state.floors is None:
-            return keep, None, evidence
-        noisy = (evidence.futile >= _NOISE) & (abs(estimate.error) > 0.1 * allowed)
-        most = jnp.maximum(problem.absolute, 100 * jnp.finfo(h.dtype).eps * abs(y0).max())
-        raised = jnp.maximum(state.floors.level, jnp.minimum(1e3 * abs(estimate.error), most))
-        return (
-            keep,
-            state.floors._replace(level=jnp.where(noisy, raised, state.floors.level)),
-            evidence,
-        )
-
-    def plain() -> tuple[Flag, Floors | None, Evidence]:
-        return squared < 1, state.floors, Evidence(*(jnp.zeros_like(v) for v in state.evidence))
-
-    keep, floors, evidence = lax.cond(unvmap_any(shortest | (remaining > _SLOW)), examined, plain)
-    factor = jnp.clip(0.9 * jnp.exp(jnp.log(squared + 1e-30) * (-0.5 / order)), 0.2, 10)
+    size = jnp.where(abs(y0) > abs(course.y1), abs(y0), abs(course.y1))
+    floor = problem.absolute if state.floors is None else state.floors.level
+    squared = _mean_square(problem, error / (floor + integrator.rtol * size))
+    shortest, planned = problem.is_shortest(t0, t1), jnp.where(h > state.h, h, state.h)
+    slow = problem.times[-1] - t0 > _SLOW * planned
+    zero = jnp.int32(0)
+    plain = _Judgement(squared < 1, squared, state.floors, Evidence(zero, zero, zero), zero)
+    unusual = shortest | slow | (estimate.at_zero > 0) | (state.steps >= MOST_STEPS)
+    keep, squared, floors, evidence, failure = lax.cond(
+        unvmap_any(unusual), lambda: _examined(problem, t0, t1, estimate, state), lambda: plain
+    )
+    factor = 0.9 * jnp.exp(jnp.log(squared + 1e-30) * (-0.5 / order))
     # A step that was refused for NaN or for overflow has no error to go by.
-    factor = jnp.where(keep | (squared >= 1), factor, 0.2)
+    factor = jnp.where(
+        (factor > 0.2) & (keep | (squared >= 1)), jnp.where(factor < 10, factor, 10), 0.2
+    )
     wanted = h * factor
     # A step that a break cut short says nothing against the length that was planned.
     wanted = jnp.where((factor >= 1) & (wanted < state.h), state.h, wanted)
-    wanted = jnp.maximum(jnp.minimum(wanted, integrator.max_step), problem.shortest_step(t1))
-
-    returned = jnp.zeros((), bool)
+    wanted = jnp.where(wanted < integrator.max_step, wanted, integrator.max_step)
+    wanted = jnp.where(wanted > (least := problem.shortest_step(t1)), wanted, least)
     if floors is not None:
-        followed = _followed(problem, estimate, after, floors)
+        followed = _followed(problem, estimate.step, after, floors)
         floors = jax.tree.map(lambda new, old: jnp.where(keep, new, old), followed, floors)
         largest = abs(problem.entries.by_group(after)).max(1)
         returned = keep & (floors.sunk & (largest > least_amount(h.dtype) ** 0.72)).any()
+        failure = jnp.where(returned, jnp.int32(Failure.UNDERFLOW), failure)
+    return keep, ControlState(wanted, floors, evidence, state.steps + 1, failure)
+
+
+def _examined(
+    problem: InitialValueProblem, t0: Scalar, t1: Scalar, estimate: Estimate, state: ControlState
+) -> _Judgement:
+    """A step that reaches zero, is as short as can be, or leaves the end far away."""
+    rtol, h, step = problem.integrator.rtol, t1 - t0, estimate.step
+    y0, y1, error = step.course.y0, step.course.y1, abs(step.error)
+    size, shortest = jnp.maximum(abs(y0), abs(y1)), problem.is_shortest(t0, t1)
+    allowed = (problem.absolute if state.floors is None else state.floors.level) + rtol * size
+    if problem.entries.nonnegative:
+        held = (estimate.at_zero > 0) & problem.entries.amounts
+        # Passing zero counts as error, so steps shorten until the moment is found to the time's rounding.
+        crossing = held & (y0 > least_amount(h.dtype)) & (y1 < 0)
+        error = jnp.where(crossing, jnp.maximum(error, -y1), error)
+        if problem.integrator.solver is None:
+            # An amount below its floor is otherwise free to cross zero by error alone. (The noise of
+            # an implicit solver's Newton iteration would trip this rule at every step size.)
+            allowed = jnp.where(crossing, jnp.minimum(allowed, 1e-6 * size), allowed)
+        # What is spent stays at zero for the step, so all that it would have gained is error.
+        gained = jnp.where(y0 > 0, 0, h * jnp.maximum(step.course.slope1, 0))
+        error = jnp.where(held & is_spent(problem, t0, t1, step.course), gained, error)
+    squared = _mean_square(problem, error / allowed)
+    # No step can be shorter, so a jump in a small amount's rate is judged against its typical size.
+    coarse = 100 * (problem.absolute + rtol * (size + problem.entries.typical))
+    keep = (squared < 1) | (shortest & (_mean_square(problem, error / coarse) < 1))
+    # A state that is about to overflow has blown up; it would only creep towards the last number.
+    keep &= abs(y0).max() < 1e-4 * jnp.finfo(h.dtype).max
+
+    remaining, floors = (problem.times[-1] - t0) / jnp.maximum(h, state.h), state.floors
+    evidence = _weighed(problem, h, step, allowed, keep, remaining, state.evidence)
+    if floors is not None:
+        noisy = (evidence.futile >= _NOISE) & (error > 0.1 * allowed)
+        most = jnp.maximum(problem.absolute, 100 * jnp.finfo(h.dtype).eps * abs(y0).max())
+        raised = jnp.maximum(floors.level, jnp.minimum(1e3 * error, most))
+        floors = floors._replace(level=jnp.where(noisy, raised, floors.level))
     hopeless = (evidence.hopeless > _HOPELESS) | (state.steps >= MOST_STEPS)
+    chatter = (evidence.futile > jnp.where(hopeless, _NOISE, _CHATTER)) & (remaining > 1e6)
     failure = jnp.int32(Failure.NONE)
     for happened, kind in (
-        (returned, Failure.UNDERFLOW),
         (hopeless, Failure.TOO_MANY_STEPS),
         (hopeless & (evidence.stiff > _STIFF), Failure.STIFF),
-        (
-            (evidence.futile > jnp.where(hopeless, _NOISE, _CHATTER)) & (remaining > 1e6),
-            Failure.CHATTER,
-        ),
+        (chatter, Failure.CHATTER),
         (shortest & ~keep, Failure.STALLED),
     ):
         failure = jnp.where(happened, jnp.int32(kind), failure)
-    return keep, ControlState(wanted, floors, evidence, state.steps + 1, failure)
+    return _Judgement(keep, squared, floors, evidence, failure)
 
 
 def _mean_square(problem: InitialValueProblem, values: Array) -> Scalar:
@@ -205,8 +228,7 @@ def _mean_square(problem: InitialValueProblem, values: Array) -> Scalar:
 def _weighed(
     problem: InitialValueProblem,
     h: Scalar,
-    y0: Array,
-    estimate: Estimate,
+    step: Step,
     allowed: Array,
     keep: Flag,
     remaining: Scalar,
@@ -215,16 +237,20 @@ def _weighed(
     """The evidence after one more step, when `remaining` more like it would reach the end."""
     rtol, stiff = problem.integrator.rtol, jnp.zeros((), bool)
     hopeless = stiff
-    if estimate.spread is not None:
+    y0, _, _, y1, slope1 = step.course
+    if step.beside is not None:
         # Hairer and Wanner's test: two slopes at one time estimate the fastest rate. An explicit step
         # that stability limits is 2 to 4 times its inverse; across a jump in the rate it is anything.
-        states, slopes = (_mean_square(problem, v / allowed) for v in estimate.spread)
+        states, slopes = (
+            _mean_square(problem, (a - b) / allowed)
+            for a, b in zip((y1, slope1), step.beside, strict=True)
+        )
         stiff = (h**2 * slopes > 4 * states) & (h**2 * slopes < 36 * states)
         hopeless = (stiff & (remaining > 1e6)) | (remaining > 10 * MOST_STEPS)
     # A smooth step that just meets the tolerance changes the state by about rtol^(1/5) of itself.
     # Noise and thresholds allow far less, and either get steps refused or leave an error that is
     # not far below the whole change.
-    moved, error = (_mean_square(problem, v / allowed) for v in (estimate.y1 - y0, estimate.error))
+    moved, error = (_mean_square(problem, v / allowed) for v in (y1 - y0, step.error))
     rough = ~keep | ((error > 0.01) & (moved < 1e6 * error))
     futile = rough & (jnp.sqrt(moved) * rtol < 0.2 * rtol**0.2)
     scores = (
@@ -241,17 +267,15 @@ def _weighed(
     )
 
 
-def _followed(
-    problem: InitialValueProblem, estimate: Estimate, after: Array, floors: Floors
-) -> Floors:
+def _followed(problem: InitialValueProblem, step: Step, after: Array, floors: Floors) -> Floors:
     """The floors after a step that is kept."""
     least, entries = least_amount(after.dtype), problem.entries
-    accurate = abs(estimate.error) < 0.1 * problem.integrator.rtol * abs(estimate.y1)
+    accurate = abs(step.error) < 0.1 * problem.integrator.rtol * abs(step.course.y1)
     empty = (after == 0) & entries.amounts
     level = jnp.where(floors.unresolved & accurate, problem.least_floor, floors.level)
     largest = abs(entries.by_group(after)).max(1)
     # What a break adds is no echo of the size that was lost.
-    refilled = largest > 2 * abs(entries.by_group(estimate.y1)).max(1) + 2 * least
+    refilled = largest > 2 * abs(entries.by_group(step.course.y1)).max(1) + 2 * least
     return Floors(
         jnp.where(empty, problem.absolute, level),
         empty | (floors.unresolved & ~accurate),

@@ -62,11 +62,10 @@ class StepperState(NamedTuple):
 class Estimate(NamedTuple):
     """What the controller judges a step by. diffrax passes it on as the error."""
 
-    error: Array
-    # The result before anything was done to it.
-    y1: Array
-    # How far two states at the step's end differ, and their slopes; None for a diffrax solver.
-    spread: tuple[Array, Array] | None
+    # The step before anything was done to it.
+    step: Step
+    # 1 if an amount was set to zero, and otherwise 0. diffrax takes only floats here.
+    at_zero: Scalar
 
 
 @eqx.filter_jit
@@ -122,13 +121,15 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
             rate = _rate_within(problem, t0, t1, held & (shortest | ((y0 == 0) & (slope < 0))))
             step, inner = _diffrax_step(problem, rate, t0, t1, y0, slope, state.inner)
             state = state._replace(inner=inner)
-        y1, error, state = step.course.y1, step.error, state._replace(slope=step.course.slope1)
+        y1, at_zero, state = (
+            step.course.y1,
+            jnp.zeros((), bool),
+            state._replace(slope=step.course.slope1),
+        )
         if problem.entries.nonnegative:
-            y1, error, state = _at_zero(problem, t0, t1, step, shortest, state)
+            y1, at_zero, state = _held_at_zero(problem, t0, t1, step.course, state)
         after = problem.equations.after_step(t0, t1, y1)
-        ends = step.course.y1, step.course.slope1
-        spread = step.beside and (ends[0] - step.beside[0], ends[1] - step.beside[1])
-        estimate = lax.stop_gradient(Estimate(error, ends[0], spread))
+        estimate = lax.stop_gradient(Estimate(step, at_zero.astype(t0.dtype)))
         return after, estimate, {"course": step.course, "after": after}, state, SUCCESSFUL
 
 
@@ -156,48 +157,41 @@ def _with_value(changing: Array, value: Array) -> Array:
 _with_value.defjvp(lambda primals, tangents: (primals[1], tangents[0]))
 
 
-def _at_zero(
-    problem: InitialValueProblem,
-    t0: Scalar,
-    t1: Scalar,
-    step: Step,
-    shortest: Flag,
-    state: StepperState,
-) -> tuple[Array, Array, StepperState]:
-    """The step's result and error where amounts reach zero, or are at zero."""
-    (y0, slope0, _, y1, slope1), h = step.course, t1 - t0
-    held, least = ~state.negative & problem.entries.amounts, least_amount(y0.dtype)
-    below = held & (y1 < 0)
-    # Passing zero counts as error, so steps shorten until the moment is found to the time's rounding.
-    error = jnp.where(below & (y0 > least), jnp.maximum(abs(step.error), -y1), step.error)
-    kept = y1
+def is_spent(problem: InitialValueProblem, t0: Scalar, t1: Scalar, course: Quartic) -> Array:
+    """Where a step starts from nothing and loses; or from what the shortest step would use up."""
+    instant = (t1 - t0) * jnp.where(problem.is_shortest(t0, t1), 1, jnp.finfo(t0.dtype).eps)
+    return course.y0 + instant * course.slope0 < 0
+
+
+def _held_at_zero(
+    problem: InitialValueProblem, t0: Scalar, t1: Scalar, course: Quartic, state: StepperState
+) -> tuple[Array, Flag, StepperState]:
+    """The step's result with no amount below zero, and whether any had to be set to that."""
+    y0, y1, amounts = course.y0, course.y1, problem.entries.amounts
     if problem.is_relative:
         # Left to underflow, an amount could never come back, and nobody would know.
-        kept = jnp.where(held & (y0 >= least) & (abs(y1) < 2 * least) & (y1 < least), least, y1)
+        least = least_amount(y0.dtype)
+        y1 = jnp.where((y0 >= least) & (y1 < least) & (y1 > -2 * least) & amounts, least, y1)
+    spent = is_spent(problem, t0, t1, course) & amounts
+    empty = spent | ((y1 < 0) & amounts)
+    at_zero = empty.any() & ~state.negative
 
-    def near_zero() -> tuple[Array, Array, Flag, Flag]:
-        emptied = held & shortest & (y0 > 0) & (jnp.minimum(y0 + h * slope0, y1) <= 0)
-        # An empty amount cannot lose, so the part of the step before it starts to gain is error.
-        refilling = held & (y0 == 0) & (slope0 < 0) & (slope1 > 0)
-        own = jnp.where(emptied, 0, jnp.where(refilling, h * slope0, error))
+    def examined() -> tuple[Flag, Flag]:
         # What is lost when all amounts are zero is a fixed loss. Any more is another entry's doing.
-        empty = jnp.where(problem.entries.amounts, 0, y1)
-        fixed = _rate_within(problem, t0, t1, False)(t1, lax.stop_gradient(empty))
-        excess = jnp.where(fixed < 0, fixed * (1 + 1e-4), 0) - slope1
+        none = lax.stop_gradient(jnp.where(amounts, 0, y1))
+        fixed = _rate_within(problem, t0, t1, False)(t1, none)
+        excess = jnp.where(fixed < 0, fixed * (1 + 1e-4), 0) - course.slope1
         span = problem.times[-1] - problem.times[0]
-        negative = ((below | emptied) & (excess * span > 1e4 * problem.absolute)).any()
-        ran_out = (emptied | (below & (y0 == 0) & (slope0 < 0))).any()
-        return jnp.where(((kept < 0) | emptied) & held & ~negative, 0, kept), own, ran_out, negative
+        driven = (empty & (excess * span > 1e4 * problem.absolute)).any()
+        return state.ran_out | (at_zero & spent.any()), state.negative | driven
 
-    touching = shortest | (held & ((y1 < 0) | ((y0 == 0) & (slope0 < 0)))).any()
-    no = jnp.zeros((), bool)
-    y1, error, ran_out, negative = lax.cond(
-        unvmap_any(touching), near_zero, lambda: (kept, error, no, no)
+    ran_out, negative = lax.cond(
+        unvmap_any(at_zero), examined, lambda: (state.ran_out, state.negative)
     )
     return (
-        y1,
-        error,
-        state._replace(ran_out=state.ran_out | ran_out, negative=state.negative | negative),
+        jnp.where(empty & ~negative, 0, y1),
+        at_zero,
+        state._replace(ran_out=ran_out, negative=negative),
     )
 
 
