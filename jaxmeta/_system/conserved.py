@@ -19,6 +19,7 @@ from jaxtyping import Bool, Float, Int
 from .._numerics.dependence import Weights, annuls, dependent_rows, following, may_be_singular
 from .._numerics.linear import identity_like
 from .._numerics.newton import value_and_jacobian
+from .._space.base import Space
 from .._types import ByMode, Count, Flag, FlatOrFull, Scalar, Time, Vector
 from .base import System
 
@@ -225,7 +226,7 @@ def _columns(
     """
     if x.ndim == 1:
         value = system.advance(t, x)
-        both = system.pattern_matrices(t, x, lambda s: jnp.asarray([s._arriving, _UNEVEN]))
+        both = system.pattern_matrices(t, x, _flat_and_uneven)
         slopes = jnp.moveaxis(both, 2, 0)
     else:
         value, matrix = value_and_jacobian(
@@ -239,6 +240,11 @@ def _columns(
         jnp.concatenate([columns, residual], 2),
         jnp.concatenate([sizes, abs(residual) + sizes.sum(2, keepdims=True)], 2),
     )
+
+
+def _flat_and_uneven(space: Space) -> ByMode:
+    """What a jump multiplies the two patterns by. An isolated patch's space need have no flat one."""
+    return jnp.asarray([1.0 if space._arriving is None else space._arriving, _UNEVEN])
 
 
 def _times_densities(
