@@ -29,8 +29,8 @@ from ._analysis.orbits.summaries import mode_shares as mode_shares
 from ._analysis.orbits.summaries import summarise as summarise
 from ._analysis.orbits.synchrony import Synchrony as Synchrony
 from ._analysis.orbits.synchrony import synchrony as synchrony
-from ._bifurcation.branch import Branch as Branch
 from ._bifurcation.branch import branch as branch
+from ._bifurcation.branches import Branch as Branch
 from ._bifurcation.critical import Critical as Critical
 from ._bifurcation.critical import critical as critical
 from ._bifurcation.curves import Curve as Curve

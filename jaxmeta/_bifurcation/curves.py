@@ -1,17 +1,29 @@
 """Follow a bifurcation point in two parameters."""
 
 import dataclasses
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
-from .arclength import corrected, reversed_at
+from .._results.codes import in_words
+from .._results.status import Status
+from .arclength import corrected
+from .arrays import DensitiesByRow, FlagByRow, RealByRow, Reals, null_vectors
+from .both_ways import continued
+from .datasets import Kind, column, dataset_of
 from .events import Event
-from .points import Bifurcation, point_of
-from .problem import Local, Problem, Setting
-from .tracing import trace
+from .forcing import with_forcing
+from .orbit import Continuation
+from .points import Bifurcation, marks, point_of
+from .solutions import Solution, trial_at
+from .unknowns import Unknowns
 
-_WORDS = {"fold": "zero", "branch": "zero"}
+if TYPE_CHECKING:
+    import xarray as xr
+
+# In the name of a point on a curve, these two kinds are both an eigenvalue of zero.
+_ZERO = ("fold", "branch")
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,103 +40,144 @@ class Curve:
         points: Where a second eigenvalue crosses too, such as "zero_hopf" and "double_hopf".
         ends: Why the first and the last point are where they are.
         status: 0, unless it stopped early.
+        species: The names along the species axis.
     """
 
     kind: str
     parameters: tuple[str, ...]
-    values: np.ndarray = dataclasses.field(repr=False)
-    states: np.ndarray = dataclasses.field(repr=False)
-    frequencies: np.ndarray = dataclasses.field(repr=False)
-    feasible: np.ndarray = dataclasses.field(repr=False)
+    values: Float[np.ndarray, "row 2"] = dataclasses.field(repr=False)
+    states: DensitiesByRow = dataclasses.field(repr=False)
+    frequencies: RealByRow = dataclasses.field(repr=False)
+    feasible: FlagByRow = dataclasses.field(repr=False)
     points: tuple[Bifurcation, ...]
     ends: tuple[str, str]
     status: int
+    species: tuple[str, ...]
+    # The row of each of `points`.
+    _point_rows: tuple[int, ...] = dataclasses.field(repr=False)
+
+    @property
+    def kind_name(self) -> str:
+        """The kind as a word, which `kind` is too."""
+        return self.kind
+
+    @property
+    def status_name(self) -> str:
+        """The status as a word, such as "success"."""
+        return str(in_words(self.status, Status))
+
+    def to_xarray(self) -> "xr.Dataset":
+        """The curve as a dataset along "point", in which "bifurcation" marks its `points`."""
+        columns = {
+            "kind": column(Kind[self.kind.upper()], codes=Kind),
+            "values": column(self.values, "point", "parameter"),
+            "states": column(self.states, "point", "species", "patch"),
+            "frequencies": column(self.frequencies, "point"),
+            "feasible": column(self.feasible, "point"),
+            **marks(self.points, self._point_rows, len(self.values)),
+        }
+        return dataset_of(
+            self.status,
+            columns,
+            {"species": self.species, "parameter": self.parameters},
+            dict(zip(self.parameters, self.values.T, strict=True)),
+            first_end=self.ends[0],
+            last_end=self.ends[1],
+        )
 
 
-class _OnTheEdge:
-    """A branch's equations, and one more: an eigenvalue stays at the edge of stability."""
+class _CurveEquations:
+    """A branch's equations, and one more: the growth of the critical eigenvalue is zero."""
 
-    def __init__(self, problem: Problem, event: Event) -> None:
-        self.problem, self.event = problem, event
-        self.turning = event.kind in ("hopf", "neimark_sacker")
-        self.modes = event.modes if problem.flat else [0] * len(event.modes)
+    def __init__(self, unknowns: Unknowns, event: Event) -> None:
+        self.unknowns, self.event = unknowns, event
+        self.modes = event.modes if unknowns.flat else [0] * len(event.modes)
 
-    def value(self, point: Local | None) -> complex:
-        """The eigenvalue that is followed, in the upper half plane."""
-        value = self.event.value if point is None else point.eigenvalues[point.critical][0]
+    def eigenvalue(self, point: Solution | None) -> complex:
+        """The one that is followed, in the upper half plane; the event's, if there is no point yet."""
+        value = self.event.eigenvalue
+        if point is not None:
+            value = point.telling_eigenvalues[point.critical][0]
         return complex(value.real, abs(value.imag))
 
-    def _marked(self, u: np.ndarray, wanted: complex) -> tuple[Local, float]:
-        point = self.problem.at(u)
-        values = point.eigenvalues
-        distance = abs(values.real + 1j * abs(values.imag) - wanted)
+    def frequency(self, point: Solution) -> float:
+        """Its angular frequency, or a multiplier's angle."""
+        value = self.eigenvalue(point)
+        return float(np.angle(value)) if self.unknowns.multipliers else value.imag
+
+    def _with_growth(self, u: Reals, expected: complex) -> tuple[Solution, float]:
+        """The branch's equations, with the eigenvalues nearest to the `expected` one as critical."""
+        point = trial_at(self.unknowns, u)
+        values = point.telling_eigenvalues
+        distance = abs(values.real + 1j * abs(values.imag) - expected)
         point.critical = np.zeros(values.shape, bool)
         for mode in set(self.modes):
             point.critical[mode, np.argsort(distance[mode])[: self.modes.count(mode)]] = True
-        return point, point.growth_of(self.value(point))
+        return point, float(point.growth_of(self.eigenvalue(point)))
 
-    def __call__(self, u: np.ndarray, near: Local | None) -> Local:
-        wanted = self.value(near)
-        point, growth = self._marked(u, wanted)
-        if self.turning and abs(self.value(point).imag) < 1e-3 * abs(self.event.value.imag):
+    def __call__(self, u: Reals, near: Solution | None = None) -> Solution:
+        expected = self.eigenvalue(near)
+        point, growth = self._with_growth(u, expected)
+        turning = self.eigenvalue(point).imag
+        if self.event.oscillates and turning < 1e-3 * abs(self.event.eigenvalue.imag):
+            # The pair has become real, as at a Bogdanov-Takens point, and the curve ends.
             raise np.linalg.LinAlgError
         # Only the slope within the surface of solutions matters, so two differences are enough.
-        within = np.linalg.svd(point.jacobian)[2][-2:] if point.jacobian.size else np.eye(2)
-        step = self.problem.noise**0.5
-        slopes = [(self._marked(u + step * v, wanted)[1] - growth) / step for v in within]
+        within, step = null_vectors(point.jacobian, 2), self.unknowns.accuracy**0.5
+        slopes = [(self._with_growth(u + step * v, expected)[1] - growth) / step for v in within]
         size = np.linalg.norm(slopes) or 1
         point.jacobian = np.vstack([point.jacobian, slopes @ within / size])
         point.residual = np.append(point.residual, growth / size)
         return point
 
 
-def curve_through(point: Bifurcation, setting: Setting, second: float) -> Curve:
-    """The curve through a point, in the two parameters of `setting`."""
+def curve_through(point: Bifurcation, continuation: Continuation, second: float) -> Curve:
+    """The curve through a point, at which the continuation's second parameter has this value."""
     event = point._event
-    orbit = event.local.orbit._replace(values=np.array([point.parameter, second]))
-    problem = Problem(setting, orbit)
-    if problem.flat and not event.local.problem.flat:
-        event = _in_modes(event, problem.at(problem.packed(orbit)))
-    system, u = _OnTheEdge(problem, event), problem.packed(orbit)
-    along = np.linalg.svd(system(u, None).jacobian)[2][-1]
-    start = corrected(system, u, along * (-1 if along[-1] < 0 else 1), None)
+    orbit = event.solution.orbit._replace(values=np.array([point.parameter, second]))
+    unknowns = Unknowns(with_forcing(continuation, orbit), orbit)
+    u = unknowns.packed(orbit)
+    if unknowns.flat and not event.solution.unknowns.flat:
+        event = _in_modes(event, trial_at(unknowns, u))
+    equations = _CurveEquations(unknowns, event)
+    along = null_vectors(equations(u).jacobian)[0]
+    start = corrected(equations, u, along * (-1 if along[-1] < 0 else 1))
     if start is None or (point.kind == "branch" and np.linalg.cond(start.jacobian) > 1e6):
         raise ValueError(
-            f"this {point.kind} point cannot be followed in {setting.names[1]!r}. A branch point "
-            "lasts only where symmetry or an absent species holds it; check that this parameter "
-            "keeps both."
+            f"this {point.kind} point cannot be followed in {continuation.names[1]!r}. A branch "
+            "point lasts only where symmetry or an absent species holds it; check that this "
+            "parameter keeps both."
         )
-    found = trace(system, reversed_at(start), start)
-    values = [system.value(p) for p in found.points]
-    angles = np.angle(values) if start.multiplies else np.imag(values)
+    found = continued(equations, start.reversed(), start)
     return Curve(
         point.kind,
-        setting.names,
-        np.array([p.orbit.values for p in found.points]),
-        np.array([p.orbit.states[0] for p in found.points]),
-        angles * (point.kind not in _WORDS),
-        np.array([p.feasible for p in found.points]),
-        tuple(_second_point(point.kind, e, system) for e in found.events),
+        continuation.names,
+        np.array([p.orbit.values for p in found.solutions]),
+        np.array([p.orbit.states[0] for p in found.solutions]),
+        np.array([equations.frequency(p) for p in found.solutions]) * (point.kind not in _ZERO),
+        np.array([p.feasible for p in found.solutions]),
+        tuple(_double_point(point.kind, e, equations) for e in found.events),
         found.ends,
         found.status,
+        continuation.system.species,
+        tuple(found.solutions.index(e.solution) for e in found.events),
     )
 
 
-def _in_modes(event: Event, flat: Local) -> Event:
+def _in_modes(event: Event, flat: Solution) -> Event:
     """A patterned branch met the flat one here; say in which modes."""
-    distance = abs(flat.eigenvalues - event.value).min(1)
+    distance = abs(flat.telling_eigenvalues - event.eigenvalue).min(1)
+    modes = np.flatnonzero(distance <= distance.min() + 100 * flat.noise)
+    return dataclasses.replace(event, modes=modes.tolist())
+
+
+def _double_point(kind: str, event: Event, equations: _CurveEquations) -> Bifurcation:
+    """A point of a curve of this kind at which a second eigenvalue crosses."""
+    first, second = sorted(("zero" if k in _ZERO else k for k in (kind, event.kind)), reverse=True)
+    point = point_of(event)
+    own = equations.frequency(event.solution) if equations.event.oscillates else 0.0
     return dataclasses.replace(
-        event, modes=np.flatnonzero(distance <= distance.min() + 1e-9).tolist()
-    )
-
-
-def _second_point(kind: str, event: Event, system: _OnTheEdge) -> Bifurcation:
-    first, second = sorted((_WORDS.get(k, k) for k in (kind, event.kind)), reverse=True)
-    found: Any = point_of(event, f"double_{first}" if first == second else f"{first}_{second}")
-    value = system.value(event.local)
-    own = float(np.angle(value) if event.local.multiplies else value.imag)
-    return (
-        found
-        if found.frequency or not system.turning
-        else dataclasses.replace(found, frequency=own)
+        point,
+        kind=f"double_{first}" if first == second else f"{first}_{second}",
+        frequency=point.frequency or own,
     )

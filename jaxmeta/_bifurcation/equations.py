@@ -1,113 +1,140 @@
-"""An equilibrium's or a cycle's equations and their derivatives, each compiled once."""
+"""The equations of an equilibrium or a cycle, and their derivatives, in one compiled function.
+
+Densities are in units of each species' typical density, and parameters in units of their range. So
+tolerances, here and in all that follows, do not depend on the units that the model is written in.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float, Inexact, Int
 
-from .._analysis.orbits.cycles import mode_monodromy
-from .._numerics.integrate import Integrator
 from .._system.base import Extension, System
 from .._system.chosen_modes import ChosenModes
-from .._types import Time
+from .._system.integrator import Integrator
+from .._system.tangents import from_parts, real_parts
+from .._types import Checked, FlatOrFull, Scalar, Time
 
-SAMPLES = 16
-
-
-class Evaluated(NamedTuple):
-    """Each field has the segments of a cycle along its first axis; an equilibrium has one."""
-
-    # The rate or next state of an equilibrium, or where a segment ends.
-    value: Any
-    # Its derivatives, (segment, entry, entry + parameter).
-    slopes: Any
-    # A flat state's mode matrices, (segment, mode, species, species); otherwise None.
-    matrices: Any
-    # A flow's rates at the start and the end of each segment.
-    rates: Any
-    path: Any
-    status: Any
+# How often each segment of a flow's cycle is looked at, for its lowest and highest densities.
+_SAMPLES = 16
 
 
-def at_values(model: System, names: tuple[str, ...], values: Any) -> System:
-    """The model with these parameters."""
-    return model.with_params(**dict(zip(names, values, strict=True)))
+class Linearised(NamedTuple):
+    """The equations along each segment of a cycle; an equilibrium has one segment."""
+
+    # Where a segment ends; for an equilibrium, the rate or the next state.
+    value: Float[np.ndarray, "segment entry"]
+    # Its derivatives by each entry of the segment's start, and then by each parameter.
+    slopes: Float[np.ndarray, "segment entry entry_or_parameter"]
+    # The derivatives of each mode, if the state is flat.
+    mode_matrices: Inexact[np.ndarray, "segment mode species species"] | None
+    # The rates at the start and at the end of each segment, if the period is unknown.
+    rates: Float[np.ndarray, "segment 2 entry"] | None
+    path: Float[np.ndarray, "segment sample entry"]
+    rate_status: Int[np.ndarray, " segment"]
 
 
-class _WithSlopes(Extension):
-    """Advance a state, y[0], together with its derivatives by each entry and each parameter."""
+def at_values(system: System, names: tuple[str, ...], values: Checked) -> System:
+    """The system with these parameters."""
+    return system.with_params(**dict(zip(names, values, strict=True)))
+
+
+class VariationalEquations(Extension):
+    """A scaled state, and how it depends on its start and on the parameters.
+
+    The rows are the state; its derivatives by each entry and each parameter; and for a flat state
+    the columns of each mode's matrix, ordered by (real or imaginary part, mode, column).
+    """
 
     names: tuple[str, ...] = eqx.field(static=True)
-    values: Array
+    values: Float[Checked, " parameter"]
+    # The unit of each parameter, and of each species.
+    widths: Float[Checked, " parameter"]
+    scale: Float[Checked, " species"]
+
+    def start(self, system: System, x: FlatOrFull) -> Array:
+        """The rows before any time has passed."""
+        directions = jnp.eye(x.size + len(self.names), x.size, dtype=x.dtype)
+        rows = [x[None], directions.reshape(-1, *x.shape)]
+        if x.ndim == 1:
+            modes = ChosenModes(at_values(system, self.names, self.values), None)
+            identity = jnp.eye(len(x), dtype=modes.values[0].dtype)
+            rows.append(real_parts(jnp.tile(identity, (modes.count, 1))).reshape(-1, len(x)))
+        return jnp.concatenate(rows)
+
+    def unit(self, x: FlatOrFull) -> Checked:
+        """What a scaled state is multiplied by."""
+        return self.scale if x.ndim == 1 else self.scale[:, None]
+
+    def advance(self, system: System, t: Time, x: FlatOrFull, values: Checked) -> FlatOrFull:
+        """The rate or the next value of the scaled state alone."""
+        unit = self.unit(x)
+        return at_values(system, self.names, values).advance(t, x * unit) / unit
 
     def __call__(self, system: System, t: Time, y: Array) -> Array:
-        changes = jnp.eye(len(y) - 1, len(self.names), len(self.names) + 1 - len(y), y.dtype)
+        x, count = y[0], y[0].size + len(self.names)
+        value, linear = jax.linearize(functools.partial(self.advance, system, t), x, self.values)
+        changes = jnp.eye(count, len(self.names), -x.size, y.dtype) * self.widths[None]
+        rows = [value[None], jax.vmap(linear)(y[1 : 1 + count], changes)]
+        if x.ndim == 1:
+            here = at_values(system, self.names, self.values)
+            modes = ChosenModes(here, None)
+            matrices = here.mode_matrices(t, x * self.scale, modes.values)
+            scaled = matrices.T * (self.scale[:, None] / self.scale[None])[None]
+            columns = from_parts(y[1 + count :].reshape(modes.parts, -1, len(x), len(x)))
+            moved = (columns[..., None] * scaled[:, None]).sum(2)
+            rows.append(real_parts(moved).reshape(-1, len(x)))
+        return jnp.concatenate(rows)
 
-        def field(x: Array, values: Array) -> Array:
-            return at_values(system, self.names, values).advance(t, x)
 
-        value, linear = jax.linearize(field, y[0], self.values)
-        return jnp.concatenate([value[None], jax.vmap(linear)(y[1:], changes)])
-
-
-@functools.partial(jax.jit, static_argnames="names")
+@functools.partial(jax.jit, static_argnames="generations")
 def evaluate(
-    model: System,
-    names: tuple[str, ...],
-    states: Array,
-    length: Array,
-    values: Array,
-    how: Integrator | None,
-) -> Evaluated:
-    """Linearise at each of `states`, or with `how` along a flow's segments of this length."""
-    field, here = _WithSlopes(names, values), at_values(model, names, values)
-    zero = jnp.zeros((), states.dtype)
+    system: System,
+    equations: VariationalEquations,
+    states: Float[Array, "segment species ..."],
+    boundaries: Float[Array, " boundary"],
+    integrator: Integrator | None,
+    generations: int,
+) -> Linearised:
+    """Linearise at an equilibrium, or with an `integrator` along a cycle's segments.
 
-    def segment(x: Array) -> Evaluated:
-        directions = jnp.eye(x.size + len(names), x.size, dtype=x.dtype).reshape(-1, *x.shape)
-        y = jnp.concatenate([x[None], directions])
-        modes, matrices = ChosenModes(here, None) if x.ndim == 1 else None, None
-        if how is None:
-            y, path, rates = field(model, zero, y), x[None], None
-            if modes:
-                matrices = here.mode_matrices(zero, x, modes.values)
+    Each segment runs from its own state, between two of the `boundaries` in time. A map's segment
+    takes this many `generations`.
+    """
+    here = at_values(system, equations.names, equations.values)
+
+    def segment(x: FlatOrFull, start: Scalar, end: Scalar) -> Linearised:
+        y, rates = equations.start(system, x), None
+        if integrator is None:
+            y, path = equations(system, start, y), x[None]
         else:
-            times = length * jnp.linspace(0, 1, SAMPLES + 1, dtype=x.dtype)
-            ys = here.follow(y, times, how, extension=field).states
-            y, path = ys[-1], ys[:-1, 0]
-            rates = jnp.stack([here.advance(zero, v).ravel() for v in (x, y[0])])
-            if modes:
-                matrices = mode_monodromy(here, x, length, 0, modes, how)[0]
-        return Evaluated(
+            count = generations or _SAMPLES
+            # The last time is the next segment's first, to the bit, so no pulse falls between them.
+            times = jnp.append(start + (end - start) / count * jnp.arange(count), end)
+            schedule = system.schedule(np.arange(count + 1))
+            rows = here.follow(y, times, integrator, schedule, equations).states
+            y, path = rows[-1], rows[:-1, 0]
+            if not (system.is_map or system.is_forced):
+                ends = (equations.advance(system, start, v, equations.values) for v in (x, y[0]))
+                rates = jnp.stack([rate.ravel() for rate in ends])
+        derivatives, columns = jnp.split(y[1:], [x.size + len(equations.names)])
+        matrices = None
+        if x.ndim == 1:
+            modes = ChosenModes(here, None)
+            matrices = from_parts(columns.reshape(modes.parts, -1, len(x), len(x))).mT
+        fields = (
             y[0].ravel(),
-            y[1:].reshape(-1, x.size).T,
-            None if matrices is None else jnp.moveaxis(matrices, 2, 0),
+            derivatives.reshape(-1, x.size).T,
+            matrices,
             rates,
-            path,
-            here.rate_status(zero, x),
+            path.reshape(-1, x.size),
+            here.rate_status(start, x * equations.unit(x)),
         )
+        return Linearised._make(fields)
 
-    return jax.vmap(segment)(states)
-
-
-@jax.jit
-def _higher_derivatives(model: System, x: Array, vectors: Array) -> tuple[Array, Array]:
-    def along(function: Any, vector: Array) -> Any:
-        return lambda x: jax.jvp(function, (x,), (vector,))[1]
-
-    second = along(along(lambda x: model.advance(0.0, x), vectors[0]), vectors[1])
-    return jax.jvp(second, (x,), (vectors[2],))
-
-
-def derivative_along(model: System, x: np.ndarray, *vectors: np.ndarray) -> np.ndarray:
-    """The second or third derivative of the equations along complex vectors."""
-    total = np.zeros(x.size, complex)
-    for choice in np.ndindex(*[2] * len(vectors)):
-        parts = [v.imag if i else v.real for v, i in zip(vectors, choice, strict=True)]
-        found = _higher_derivatives(model, x, np.reshape((parts * 2)[:3], (3, *x.shape)))
-        total += 1j ** sum(choice) * np.ravel(found[len(vectors) - 2])
-    return total
+    return jax.vmap(segment)(states, boundaries[:-1], boundaries[1:])

@@ -1,15 +1,18 @@
-"""Find and locate what changes between two neighbouring points of a branch."""
+"""Find what happens between two neighbouring points of a branch.
+
+Growing eigenvalues are counted, mode by mode. Unlike the sign of a determinant, a count also shows
+two that cross together, as symmetry makes them do.
+"""
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+import itertools
 
 import numpy as np
-from numpy.polynomial import polynomial
-from scipy.optimize import brentq
+from jaxtyping import Int
 
-from .arclength import Stretch
-from .problem import Local
+from .arclength import Arc
+from .location import Located, interpolated, zero_of
+from .solutions import Solution
 
 # Events nearer than this along a branch, in scaled units, are one.
 _SAME = 1e-6
@@ -19,10 +22,11 @@ _SAME = 1e-6
 class Event:
     """Eigenvalues that reach the edge of stability at one point."""
 
+    # Of the way along the arc.
     share: float
-    local: Local
+    solution: Solution
     kind: str
-    value: complex
+    eigenvalue: complex
     # The mode of each eigenvalue that crosses.
     modes: list[int]
     # 1 if they grow beyond it in the parameter, -1 if before it, 0 if they only touch the edge.
@@ -30,138 +34,132 @@ class Event:
     # For those that only touch: whether they decay on both sides.
     decays: bool = False
 
-
-def _census(point: Local) -> np.ndarray:
-    """For each mode, how many eigenvalues grow; and of those, how many are positive, or negative."""
-    values = point.others
-    grows, real = point.growth_of(values) > point.neutral, values.imag == 0
-    return np.stack(
-        [
-            (grows & kind).sum(1)
-            for kind in (True, real & (values.real > 0), real & (values.real < 0))
-        ]
-    )
+    @property
+    def oscillates(self) -> bool:
+        """Whether the eigenvalues are complex pairs."""
+        return self.kind in ("hopf", "neimark_sacker")
 
 
-def events_in(stretch: Stretch, turns: bool) -> list[Event]:
-    """What happens along a stretch, in order. With `turns`, the parameter's turning counts too."""
+def crossings_in(arc: Arc) -> list[Event]:
+    """Where eigenvalues cross, in order. Any real one that is not a flip is called "branch"."""
     events: list[Event] = []
-    for event in sorted(_crossings(stretch, 0.0, 1.0), key=lambda event: event.share):
-        twin = [e for e in events if _together(stretch, e, event, _SAME) and e.kind == event.kind]
-        if twin:
-            twin[0].modes += event.modes
+    for event in sorted(_crossings(arc, 0.0, 1.0), key=lambda event: event.share):
+        twins = [e for e in events if _together(arc, e, event, _SAME) and e.kind == event.kind]
+        if twins:
+            twins[0].modes += event.modes
         else:
             events.append(event)
-    a, b = stretch.a.tangent[-1], stretch.b.tangent[-1]
-    if turns and a * b < 0 and min(abs(a), abs(b)) > 1e3 * stretch.a.problem.noise:
-        turn = _turning(stretch)
-        steady = [e for e in events if e.kind == "branch" and _together(stretch, e, turn, 1e-4)]
-        if steady and _is_regular(steady[0].local, stretch):
-            own = [e for e in steady if 0 in e.modes] or steady
-            own[0].kind = "fold"
-        elif not _is_regular(turn.local, stretch) or stretch.a.problem.timed:
-            events = [*(e for e in events if e not in steady), turn]
+    return events
+
+
+def events_in(arc: Arc) -> list[Event]:
+    """The bifurcations on an arc of a branch in one parameter, in order."""
+    events = crossings_in(arc)
+    middles = [(a.share + b.share) / 2 for a, b in itertools.pairwise(events)]
+    for event, around in zip(events, itertools.pairwise([0.0, *middles, 1.0]), strict=False):
+        if event.kind == "branch" and _is_fold(event, *map(arc.at, around)):
+            event.kind = "fold"
+    before, after = arc.start.tangent[-1], arc.end.tangent[-1]
+    turns = before * after < 0 and min(abs(before), abs(after)) > 1e3 * arc.start.unknowns.accuracy
+    if not turns or any(event.kind == "fold" for event in events):
+        return events
+    turn = _turning_point(arc)
+    steady = [e for e in events if e.kind == "branch" and _together(arc, e, turn, 1e-4)]
+    if steady and _is_regular(steady[0].solution, arc):
+        # A fold after all. A symmetry that leaves a direction free hides it from `_is_fold`.
+        next((e for e in steady if 0 in e.modes), steady[0]).kind = "fold"
+    elif arc.start.unknowns.free_period or not _is_regular(turn.solution, arc):
+        events = [*(e for e in events if e not in steady), turn]
     return sorted(events, key=lambda event: event.share)
 
 
-def _together(stretch: Stretch, a: Event, b: Event, distance: float) -> bool:
-    return abs(a.share - b.share) * stretch.length < distance
+def _is_fold(event: Event, before: Solution, after: Solution) -> bool:
+    """Whether a real eigenvalue crosses where no other branch meets this one.
+
+    On a steep branch the parameter's turning is lost in the error, so it cannot tell. But the
+    Jacobian, bordered by the tangent, changes the sign of its determinant at a simple branch point
+    and not at a fold (Allgower & Georg, ch. 8). That leaves eigenvalues that lead out of the subspace
+    to which the branch is confined: those always belong to another branch.
+    """
+    point, unknowns = event.solution, event.solution.unknowns
+    if event.modes.count(0) != 1 or not unknowns.basis.size:
+        return False
+    if unknowns.basis.shape[1] < unknowns.entries:
+        inside = np.linalg.eigvals(unknowns.basis.T @ point.matrices_across[0] @ unknowns.basis)
+        neutral = (abs(inside - event.eigenvalue) <= 1e4 * point.noise).sum()
+        if neutral <= (0 if unknowns.totals is None else unknowns.totals.in_subspace):
+            return False
+    signs = [np.linalg.slogdet(np.vstack([p.jacobian, p.tangent]))[0] for p in (before, after)]
+    # The error in a parameter that clearly keeps its direction cannot have hidden a turn.
+    slopes = np.array([before.tangent[-1], after.tangent[-1]])
+    goes_on = slopes.prod() > 0 and abs(slopes).min() > 1e-4
+    return bool(signs[0] == signs[1] and not goes_on)
 
 
-def _is_regular(point: Local, stretch: Stretch) -> bool:
-    """Whether only one branch passes, judged against the equations' size at the stretch's ends."""
-    usual = max(np.linalg.norm(end.jacobian * end.unit, 2) for end in (stretch.a, stretch.b))
+def _together(arc: Arc, a: Event, b: Event, distance: float) -> bool:
+    return abs(a.share - b.share) * arc.length < distance
+
+
+def _is_regular(point: Solution, arc: Arc) -> bool:
+    """Whether only one branch passes, judged against the equations' size at the arc's ends."""
+    usual = max(np.linalg.norm(end.jacobian * end.unit, 2) for end in (arc.start, arc.end))
     return bool(np.linalg.svd(point.jacobian * point.unit, compute_uv=False)[-1] > 1e-6 * usual)
 
 
-def _crossings(stretch: Stretch, low: float, high: float) -> list[Event]:
-    before, after = _census(stretch.at(low)), _census(stretch.at(high))
-    change = after - before
-    # One eigenvalue may enter as another leaves, or two that grow may only have met.
-    hidden = (abs(change[1:]).sum(0) + abs(change[0] - change[1:].sum(0)) > abs(change[0])).any()
-    if hidden and high - low > 0.01:
+def _growing(point: Solution) -> Int[np.ndarray, "3 mode"]:
+    """How many eigenvalues grow; and of those, how many are positive, and how many negative."""
+    values = point.free_eigenvalues
+    grows, real = point.growth_of(values) > point.noise, values.imag == 0
+    kinds = (True, real & (values.real > 0), real & (values.real < 0))
+    return np.stack([(grows & kind).sum(1) for kind in kinds])
+
+
+def _crossings(arc: Arc, low: float, high: float) -> list[Event]:
+    before, after = _growing(arc.at(low)), _growing(arc.at(high))
+    total, positive, negative = after - before
+    # One eigenvalue may enter as another leaves, or two that grow may only have met. Halving tells.
+    changes = abs(positive) + abs(negative) + abs(total - positive - negative)
+    if (changes > abs(total)).any() and high - low > 0.01:
         middle = (low + high) / 2
-        return _crossings(stretch, low, middle) + _crossings(stretch, middle, high)
-    rising = np.sign(stretch.b.u[-1] - stretch.a.u[-1]) * np.sign(change[0])
+        return _crossings(arc, low, middle) + _crossings(arc, middle, high)
+    sides = np.sign(arc.chord[-1]) * np.sign(total)
     return [
-        _located(stretch, low, high, int(mode), root, rising[mode])
-        for mode in np.flatnonzero(change[0])
+        _crossing(arc, low, high, int(mode), root, sides[mode])
+        for mode in np.flatnonzero(total)
         for root in range(*sorted((before[0, mode], after[0, mode])))
     ]
 
 
-def _located(stretch: Stretch, low: float, high: float, mode: int, root: int, side: float) -> Event:
-    def growth(point: Local) -> float:
-        return point.growth_of(point.others[mode, root])
+def _crossing(arc: Arc, low: float, high: float, mode: int, root: int, side: float) -> Event:
+    def growth(point: Solution) -> float:
+        return float(point.growth_of(point.free_eigenvalues[mode, root]))
 
-    ends = growth(stretch.at(low)), growth(stretch.at(high))
-    if ends[0] * ends[1] >= 0:  # One end is itself neutral.
-        share = low if abs(ends[0]) < abs(ends[1]) else high
-        point = stretch.at(share)
+    first, last = growth(arc.at(low)), growth(arc.at(high))
+    if first * last >= 0:  # One end is itself neutral.
+        share = low if abs(first) < abs(last) else high
+        found = Located(share, arc.at(share))
     else:
-        share, point = _root(stretch, low, high, growth)
-    value = complex(point.others[mode, root])
-    if abs(value.imag) > 1e-6 * (1 if point.multiplies else abs(point.eigenvalues).max()):
-        kind = "neimark_sacker" if point.multiplies else "hopf"
+        found = zero_of(growth, arc, low, high)
+    point, multipliers = found.solution, found.solution.unknowns.multipliers
+    value = complex(point.free_eigenvalues[mode, root])
+    if abs(value.imag) > 1e-6 * (1 if multipliers else abs(point.eigenvalues).max()):
+        kind = "neimark_sacker" if multipliers else "hopf"
     else:
-        kind = "flip" if point.multiplies and value.real < 0 else "branch"
-    return Event(share, point, kind, value, [mode], side)
+        kind = "flip" if multipliers and value.real < 0 else "branch"
+    return Event(found.share, point, kind, value, [mode], side)
 
 
-def _root(
-    stretch: Stretch, low: float, high: float, test: Callable[[Local], float]
-) -> tuple[float, Local]:
-    """A zero of `test`. At a branch point the equations are singular, so it is interpolated."""
-    tried = [low]
-
-    def at(share: float) -> float:
-        tried.append(share)
-        return test(stretch.at(share))
-
-    try:
-        share = brentq(at, low, high, xtol=10 * stretch.a.problem.noise / stretch.length)
-        if np.linalg.cond(stretch.at(share).jacobian) < 1e5 if stretch.a.jacobian.size else True:
-            return share, stretch.at(share)
-    except FloatingPointError:
-        share = tried[-1]
-    return _interpolated(stretch, share, test, 0)
-
-
-def _interpolated(
-    stretch: Stretch, share: float, test: Callable[[Local], float], order: int
-) -> tuple[float, Local]:
-    """The zero of `test`, or of its derivative, from four points at a safe distance."""
-    nodes, gap = np.array([-2.0, -1, 1, 2]), 2 * stretch.a.problem.noise**0.25 / stretch.length
-    gap = min(gap, 0.4)
-    for _ in range(4):
-        points = [stretch.at(share + gap * node) for node in nodes]
-        fitted = polynomial.polyder(polynomial.polyfit(nodes, list(map(test, points)), 3), order)
-        roots = polynomial.polyroots(fitted)
-        offset = float(np.clip(roots[abs(roots).argmin()].real, -1 / gap, 1 / gap))
-        share += gap * offset
-        if abs(offset) < 0.3:
-            break
-
-    def between(values: list[Any]) -> Any:
-        return polynomial.polyval(offset, polynomial.polyfit(nodes, values, 3))
-
-    point = stretch.system(between([p.u for p in points]), stretch.a)
-    tangent = between([p.tangent for p in points])
-    point.tangent = tangent / np.linalg.norm(tangent)
-    return share, point
-
-
-def _turning(stretch: Stretch) -> Event:
-    """Where the parameter turns. Without a fold, that is a pitchfork met from its side."""
-    a, b = stretch.a.tangent[-1], stretch.b.tangent[-1]
-    share, point = _interpolated(stretch, a / (a - b), lambda p: p.u[-1], 1)
-    edge = float(point.multiplies)
-    beside = max(stretch.a, stretch.b, key=lambda p: abs(p.tangent[-1]))
-    nearest = beside.eigenvalues[0, abs(beside.eigenvalues[0] - edge).argmin()]
-    if point.problem.timed and stretch.a.found.rates[0, 0] @ stretch.b.found.rates[0, 0] < 0:
-        value = 2j * np.pi / point.orbit.period
-        return Event(share, point, "hopf", value, [0, 0], 0, beside.growth_of(nearest) < 0)
-    count = max(
-        1, int((abs(point.eigenvalues[0] - edge) < 1e-6 * abs(point.eigenvalues).max()).sum())
-    )
-    return Event(share, point, "branch", edge, [0] * count, 0, beside.growth_of(nearest) < 0)
+def _turning_point(arc: Arc) -> Event:
+    """Where the parameter turns with no fold: a pitchfork met from its side, or a cycle's birth."""
+    before, after = arc.start.tangent[-1], arc.end.tangent[-1]
+    share, point = interpolated(lambda p: p.u[-1], arc, before / (before - after), derivative=1)
+    edge = float(point.unknowns.multipliers)
+    beside = max(arc.start, arc.end, key=lambda p: abs(p.tangent[-1]))
+    nearest = min(beside.telling_eigenvalues[0], key=lambda value: abs(value - edge))
+    decays = bool(beside.growth_of(nearest) < 0)
+    first, last = arc.start.linearised.rates, arc.end.linearised.rates
+    # A cycle that shrinks through an equilibrium comes out half a period on, moving the other way.
+    if first is not None and last is not None and first[0, 0] @ last[0, 0] < 0:
+        return Event(share, point, "hopf", 2j * np.pi / point.orbit.period, [0, 0], 0, decays)
+    touching = abs(point.telling_eigenvalues[0] - edge) < 1e-6 * abs(point.eigenvalues).max()
+    return Event(share, point, "branch", edge, [0] * max(1, int(touching.sum())), 0, decays)

@@ -1,0 +1,96 @@
+"""From a guess at an equilibrium, or a point of a cycle, to the first point of a branch."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._analysis.equilibria.equilibrium import search_equilibrium
+from .._compiler.calls import compiled
+from .._results.status import Status
+from .._types import Checked
+from .arclength import solved_across
+from .arrays import Densities, ParameterValues, null_vectors
+from .forcing import with_forcing
+from .orbit import Continuation, Orbit, segment_count
+from .scales import typical_densities
+from .solutions import Solution, trial_at
+from .totals import totals_at
+from .unknowns import Unknowns, is_flat
+
+_search_equilibrium = compiled(search_equilibrium)
+# A map's cycle has a segment for each generation, up to this many.
+_MOST_SEGMENTS = 32
+
+
+def from_equilibrium(
+    continuation: Continuation, guess: Checked, values: ParameterValues
+) -> Solution:
+    """The equilibrium near a guess."""
+    system = continuation.system
+    guess = system.in_every_patch(guess) if system.why_no_modes else guess
+    found = jax.device_get(_search_equilibrium(system, jnp.asarray(guess)))
+    if found.status != 0:
+        advice = Status(int(found.status)).advice
+        raise ValueError(f"x0: there is no equilibrium to start from. {advice}")
+    state = _in_every_patch(continuation, found.state)
+    orbit = Orbit(state[None], 0.0, values)
+    continuation = _scaled_for(continuation, state, orbit)
+    return _solved(
+        continuation._replace(held=state if found.totals.redundant.any() else None), orbit
+    )
+
+
+def from_cycle(
+    continuation: Continuation, state: Checked, period: float, values: ParameterValues
+) -> Solution:
+    """The cycle that has this state at time 0."""
+    state = _in_every_patch(continuation, state)
+    orbit = Orbit(state[None], period, values)
+    continuation = _scaled_for(with_forcing(continuation, orbit), state, orbit)
+    flat = is_flat(continuation, orbit)
+    if continuation.system.is_map:
+        count = max(n for n in range(1, _MOST_SEGMENTS + 1) if round(period) % n == 0)
+    else:
+        count = segment_count(len(state) if flat else state.size)
+    orbit = orbit._replace(states=orbit.states.repeat(count, 0))
+    unknowns = Unknowns(continuation, orbit, confined=False)
+    # Each round puts one more segment's start right, and needs nothing else to be compiled.
+    for segment in range(1, count):
+        orbit.states[segment] = unknowns.densities(continuation.linearised(orbit, flat).value)[
+            segment - 1
+        ]
+    path = continuation.linearised(orbit, flat).path
+    highest = abs(unknowns.densities(path.reshape(-1, unknowns.entries))).max(0)
+    continuation = continuation._replace(
+        scale=typical_densities(continuation, highest, orbit, flat)
+    )
+    conserves = len(totals_at(continuation, values, period, flat)[0]) > 0
+    return _solved(continuation._replace(held=state if conserves else None), orbit)
+
+
+def _in_every_patch(continuation: Continuation, state: Checked) -> Densities:
+    return np.reshape(np.asarray(state, float), (len(state), -1)) * np.ones(
+        continuation.system.patches
+    )
+
+
+def _scaled_for(continuation: Continuation, state: Densities, orbit: Orbit) -> Continuation:
+    own = abs(state).max(1)
+    flat = is_flat(continuation._replace(scale=np.where(own > 0, own, 1)), orbit)
+    return continuation._replace(scale=typical_densities(continuation, state, orbit, flat))
+
+
+def _solved(continuation: Continuation, orbit: Orbit) -> Solution:
+    """With the tangent along which the parameter rises."""
+    unknowns = Unknowns(continuation, orbit)
+    jacobian = trial_at(unknowns, unknowns.packed(orbit)).jacobian
+    start = None
+    if np.isfinite(jacobian).all():
+        along = null_vectors(jacobian)[0]
+        direction = unknowns.unpacked(along * (-1 if along[-1] < 0 else 1), change=True)
+        start = solved_across(unknowns, orbit, direction)
+    if start is None:
+        raise ValueError(
+            f"x0 does not lie on a single branch of {continuation.system.model}; start at another value."
+        )
+    return start
