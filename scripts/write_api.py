@@ -12,12 +12,13 @@ PAGE = Path(__file__).resolve().parent.parent / "docs" / "api.md"
 SECTIONS = {
     "_model": "Models",
     "_space": "Spaces",
+    "_system": "Starts",
     "_analysis": "Analyses",
     "_bifurcation": "Bifurcations",
     "_sweep": "Sweeps",
     "_fitting": "Fits",
     "_files": "Files",
-    "_numerics": "Statuses and warnings",
+    "_results": "Results, statuses and warnings",
 }
 
 
