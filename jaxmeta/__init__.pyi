@@ -74,9 +74,10 @@ from ._results.verdicts import Verdict as Verdict
 from ._space.base import Space as Space
 from ._space.continuum import line as line
 from ._space.continuum import plane as plane
-from ._space.landscape import distances_between as distances_between
-from ._space.landscape import landscape as landscape
+from ._space.laplacian import laplacian as laplacian
+from ._space.mapped import landscape as landscape
 from ._space.network import network as network
+from ._space.places import distances_between as distances_between
 from ._space.regular import chain as chain
 from ._space.regular import complete as complete
 from ._space.regular import lattice as lattice

@@ -78,6 +78,7 @@ def test_jump_and_modes_are_those_of_the_matrix(name):
         assert space._links() is None
     else:
         np.testing.assert_array_equal(space._links().toarray(), q != 0)
+        np.testing.assert_allclose(space._link_values(), q[q != 0], atol=1e-15)
 
 
 @pytest.mark.parametrize(("neighbours", "edges"), NEW_LATTICES)

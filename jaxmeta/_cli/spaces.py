@@ -15,7 +15,17 @@ from . import tables
 from .tables import Keys, Value
 
 Read = TypeVar("Read")
-_KINDS = ("chain", "ring", "lattice", "complete", "network", "landscape", "line", "plane")
+_KINDS = (
+    "chain",
+    "ring",
+    "lattice",
+    "complete",
+    "network",
+    "laplacian",
+    "landscape",
+    "line",
+    "plane",
+)
 
 
 def read_file(where: str, given: Value, folder: Path, reader: Callable[..., Read]) -> Read:
@@ -44,7 +54,7 @@ def _space(where: str, given: Value, folder: Path) -> jm.Space:
     if keys.get("kind") == "landscape" and "patches" in keys:
         found = read_file(f"patches in {where}", keys.pop("patches"), folder, jm.read_patches)
         keys = {"coordinates": found[["x", "y"]], "areas": found.area, **found.attrs} | keys
-    elif keys.get("kind") == "network" and "edges" in keys:
+    elif keys.get("kind") in ("network", "laplacian") and "edges" in keys:
         links = read_file(f"edges in {where}", keys.pop("edges"), folder, jm.read_edges)
         keys["matrix"] = links.matrix
     elif isinstance(keys.get("matrix"), str | dict):
@@ -52,6 +62,8 @@ def _space(where: str, given: Value, folder: Path) -> jm.Space:
         file = tables.table(where, _as_table(keys["matrix"]))
         file |= {"sources": keys.pop("sources")} if "sources" in keys else {}
         keys["matrix"] = read_file(f"matrix in {where}", file, folder, jm.read_matrix).matrix
+    if keys.get("kind") == "laplacian" and "matrix" in keys:
+        keys["graph"] = keys.pop("matrix")
     return tables.build(where, keys, {name: getattr(jm, name) for name in _KINDS})
 
 

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     UNDERFLOW = 18
     RAN_OUT = 19
     BAD_PULSE = 25
+    KERNEL_TOO_WIDE = 40
+    NO_PEAK = 41
 
     @property
     def advice(self) -> str:
@@ -111,6 +113,14 @@ _ADVICE = {
     Status.BAD_PULSE: (
         "A pulse's every is not above 0, or one of its times is not a whole generation of the map. "
         "Check the values that are swept."
+    ),
+    Status.NO_PEAK: (
+        "The kernel's density is 0 or infinite at no distance, so it cannot be scaled to 1 there. "
+        "Pass density=True to use the density itself."
+    ),
+    Status.KERNEL_TOO_WIDE: (
+        "The kernel has outgrown the links that its sparse landscape kept. Build the landscape with a "
+        "longer reach=, or with the widest kernel that will be tried."
     ),
     Status.NOT_FINITE: (
         "The result holds NaN. Look for a division by zero, or a root or logarithm of a "

@@ -1,7 +1,7 @@
 """What every space supplies."""
 
 import abc
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Self, TypeAlias
 
 import equinox as eqx
@@ -13,7 +13,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._modules import replaced
-from .._types import ByMode, ByPatch, Count, Number
+from .._types import ByMode, ByPatch, Code, Count, Number
 
 # Q[i, j], from patch i to patch j.
 JumpMatrix: TypeAlias = Float[Array, "patch patch"]
@@ -28,7 +28,8 @@ _MOST_SOURCES = 4096
 class Space(eqx.Module):
     """Patches, and the chance `Q[i, j]` that a jump from patch i lands in patch j.
 
-    Build one with `chain`, `ring`, `lattice`, `complete`, `network`, `landscape`, `line` or `plane`.
+    Build one with `chain`, `ring`, `lattice`, `complete`, `network`, `laplacian`, `landscape`, `line`
+    or `plane`.
     """
 
     @property
@@ -62,6 +63,10 @@ class Space(eqx.Module):
         It is None if the space is dense, or if a sweep has padded it.
         """
         return None
+
+    def _link_values(self) -> Float[Array, " link"]:
+        """The entries of `matrix()` at `_links()`, row by row. Only a space with links has them."""
+        raise NotImplementedError
 
     def _ready(self) -> Self:
         """The space with whatever `jump` needs worked out, so that no loop repeats that."""
@@ -129,9 +134,25 @@ class Space(eqx.Module):
         """The numbers that `Model.with_params` may change, and so a sweep or a fit."""
         return {}
 
-    def _with_parameters(self, values: Mapping[str, Number]) -> Self:
+    def _with_parameters(self, values: Mapping[str, Number]) -> "Space":
         """The space with some of its `_parameters`, or of its `_setting_names`, changed."""
         return replaced(self, **values)
+
+    def _for_all(self, settings: Sequence[Mapping[str, Number]]) -> "Space":
+        """The space, fit to be given any of these values of its `_parameters` while they are traced."""
+        return self
+
+    def _status(self) -> Code | None:
+        """Whether its jumps can be trusted at its present parameters; None if they always can."""
+        return None
+
+    def _departures(self) -> ByPatch | None:
+        """Where links carry rates and not chances, each patch's sum of those that leave it."""
+        return None
+
+    def _coordinates(self) -> Float[Array, "patch axis"] | None:
+        """Where the patches lie, along one axis or two; None if that is not known."""
+        return None
 
     def _padded(self, patches: int, count: Count) -> Self:
         """The same kind of space with `count` patches, on an axis of length `patches`."""

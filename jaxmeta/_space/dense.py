@@ -1,5 +1,6 @@
 """Networks whose matrix is an array that may be traced, and so is treated as dense."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,6 +24,7 @@ class DenseNetwork(Space):
     # For individuals, not densities. A subclass may leave them to `_ready`.
     chances: JumpMatrix | None
     sizes: ByPatch
+    places: Float[Array, "patch axis"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def patches(self) -> int:
@@ -63,6 +65,9 @@ class DenseNetwork(Space):
     @property
     def _arriving(self) -> None:
         return None
+
+    def _coordinates(self) -> Float[Array, "patch axis"] | None:
+        return self.places
 
     def _sizes(self) -> ByPatch:
         return self.sizes

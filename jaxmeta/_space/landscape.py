@@ -1,71 +1,122 @@
-"""Mapped patches, joined by a dispersal kernel."""
+"""Mapped patches, joined by a dispersal kernel: what all landscapes share, and the dense kind."""
 
+import abc
 import math
-from collections.abc import Mapping
-from typing import Self
+from collections.abc import Callable, Mapping
+from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jaxtyping import Float
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
 from .._modules import replaced
 from .._results import checks
 from .._tracing.programs import digest_of_values
-from .._types import Checked, Number, Numbers
-from ..kernels._base import Kernel, checked_kernel
+from .._types import ByPatch, Number, Scalar
+from ..kernels._base import Kernel
 from .base import JumpMatrix, Space
 from .continuum import changed_kernel
 from .dense import DenseNetwork
+from .neighbours import Neighbours
+from .places import distances_between, separation
 
-# The mean radius, in metres.
-_EARTH_RADIUS = 6_371_008.8
+# A number for each linked pair of patches: a square matrix, or the table of `Neighbours`.
+ByPair: TypeAlias = Float[Array, "row other"]
+_Sources: TypeAlias = Int[Array, " source"]
+_Rows: TypeAlias = Float[Array, "source patch"]
+
+# Up to this size a landscape keeps every link, and its matrix is worked out in one piece.
+FEW_PATCHES = 1000
 # The dense matrix of this many patches takes 0.8 GB.
-_MOST_PATCHES = 10_000
+MOST_DENSE = 10_000
 
 
-def distances_between(
-    points: Numbers, others: Numbers, *, geographic: bool = False
-) -> Float[Array, "point other"]:
-    """The matrix from each of `points` to each of `others`, both (count, 2) or (count,).
+class Landscape(Space):
+    """A jump from i lands in j in proportion to the kernel's density there times j's area."""
 
-    With `geographic` they are longitude and latitude, and distances are metres. The gradient at no
-    distance is 0.
-    """
-    a = jnp.asarray(checked_places("points", points, geographic))
-    b = jnp.asarray(checked_places("others", others, geographic))
-    if a.shape[1] != b.shape[1]:
-        raise ValueError(
-            f"points has shape {a.shape} and others {b.shape}; give both the same axes."
-        )
-    if geographic:
-        # The haversine formula, which stays accurate for near points.
-        (east, north), (other_east, other_north) = jnp.radians(a).T, jnp.radians(b).T
-        across = jnp.sin((east[:, None] - other_east[None]) / 2) ** 2
-        square = jnp.sin((north[:, None] - other_north[None]) / 2) ** 2
-        square += jnp.cos(north)[:, None] * jnp.cos(other_north)[None] * across
-    else:
-        square = ((a[:, None] - b[None]) ** 2).sum(2)
-    root = jnp.where(square > 0, jnp.sqrt(jnp.where(square > 0, square, 1)), 0)
-    return 2 * _EARTH_RADIUS * jnp.arcsin(jnp.minimum(root, 1)) if geographic else root
-
-
-class Landscape(DenseNetwork):
-    """Its `chances` are None until a run needs them, so that they follow the kernel's parameters."""
-
+    sizes: ByPatch
     coordinates: Float[Array, "patch axis"]
     kernel: Kernel
     normalise: bool = eqx.field(static=True)
     geographic: bool = eqx.field(static=True)
 
+    @property
+    def patches(self) -> int:
+        return len(self.sizes)
+
+    @property
+    def dropped(self) -> Scalar:
+        """At most this share of the jumps from any patch to others is on links that were left out."""
+        return jnp.zeros(())
+
     def distances(self) -> Float[Array, "patch patch"]:
         """The matrix of distances between the patches' centres."""
+        self._require_dense("distances()", "Give jm.distances_between the patches that you need.")
         return distances_between(self.coordinates, self.coordinates, geographic=self.geographic)
 
-    def _ready(self) -> Self:
-        return self if self.chances is not None else replaced(self, chances=_chances(self))
+    @abc.abstractmethod
+    def _log_kernel(self) -> ByPair:
+        """The log of the kernel's density between linked patches; -inf from one to itself."""
+
+    @abc.abstractmethod
+    def _weighted_sums(self, weights: ByPair, u: ByPatch) -> ByPatch:
+        """For each patch, the sum over those linked to it of their weight times their `u`."""
+
+    @property
+    def _table(self) -> Neighbours | None:
+        """Which pairs are linked; None if all are."""
+        return None
+
+    def _log_density(
+        self, sources: Int[Array, " row"], targets: Int[Array, "#row other"]
+    ) -> ByPair:
+        """`_log_kernel` from each source to its row of targets."""
+        axes, own = list(self.coordinates.T), sources[:, None] == targets
+        distances = separation(
+            [v[sources][:, None] for v in axes], [v[targets] for v in axes], self.geographic
+        )
+        # Some densities are infinite at 0, so patches that share a centre count as very near.
+        some = self.coordinates[: None if self.patches <= FEW_PATCHES else 1]
+        across = distances_between(some, self.coordinates, geographic=self.geographic).max()
+        distances = jnp.where(own, 1, jnp.maximum(distances, 1e-9 * across + 1e-30))
+        logs = self.kernel._log_spatial(distances.ravel(), len(axes)).reshape(distances.shape)
+        return jnp.where(own, -jnp.inf, logs)
+
+    def _within_own_patch(self) -> ByPatch:
+        """The chance that a jump from a patch's centre ends inside it, if it is a disc."""
+        dim = self.coordinates.shape[1]
+        radii = self.sizes / 2 if dim == 1 else jnp.sqrt(self.sizes / math.pi)
+        return self.kernel._tails(radii, dim)[0]
+
+    def _require_dense(self, what: str, remedy: str) -> None:
+        if self.patches > MOST_DENSE:
+            raise ValueError(
+                f"{what} is limited to {MOST_DENSE} patches, and the landscape has "
+                f"{self.patches}. {remedy}"
+            )
+
+    def _as_dense(self) -> "DenseLandscape":
+        """The same landscape with every link."""
+        return DenseLandscape(
+            chances=None,
+            sizes=self.sizes,
+            coordinates=self.coordinates,
+            kernel=self.kernel,
+            normalise=self.normalise,
+            geographic=self.geographic,
+        )
+
+    @property
+    def _arriving(self) -> None:
+        return None
+
+    def _sizes(self) -> ByPatch:
+        return self.sizes
+
+    def _coordinates(self) -> Float[Array, "patch axis"]:
+        return self.coordinates
 
     def _parameters(self) -> Mapping[str, Number]:
         return self.kernel._numbers()
@@ -73,9 +124,8 @@ class Landscape(DenseNetwork):
     def _setting_names(self) -> list[str]:
         return []
 
-    def _with_parameters(self, values: Mapping[str, Number]) -> Self:
-        kernel = changed_kernel(self.kernel, values, self.coordinates.shape[1])
-        return replaced(self, kernel=kernel, chances=None)
+    def _changed_kernel(self, values: Mapping[str, Number]) -> Kernel:
+        return changed_kernel(self.kernel, values, self.coordinates.shape[1])
 
     def __repr__(self) -> str:
         key = "traced"
@@ -84,69 +134,48 @@ class Landscape(DenseNetwork):
         return f"landscape({self.patches} patches, {self.kernel!r}, {key})"
 
 
+class DenseLandscape(Landscape, DenseNetwork):
+    """Its `chances` are None until a run needs them, so that they follow the kernel's parameters."""
+
+    def _ready(self) -> Self:
+        return self if self.chances is not None else replaced(self, chances=_chances(self))
+
+    def _with_parameters(self, values: Mapping[str, Number]) -> Self:
+        return replaced(self, kernel=self._changed_kernel(values), chances=None)
+
+    def _log_kernel(self) -> ByPair:
+        return self._by_rows(self._log_density_from)
+
+    def _weighted_sums(self, weights: ByPair, u: ByPatch) -> ByPatch:
+        return weights @ u
+
+    def _log_density_from(self, sources: _Sources) -> _Rows:
+        return self._log_density(sources, jnp.arange(self.patches)[None])
+
+    def _by_rows(self, rows: Callable[[_Sources], _Rows]) -> Float[Array, "patch patch"]:
+        """A matrix. A large one is made row by row, so that nothing else of its size is held."""
+        sources = jnp.arange(self.patches)
+        if self.patches <= FEW_PATCHES:
+            return rows(sources)
+        return lax.map(jax.checkpoint(lambda source: rows(source[None])[0]), sources)
+
+    __repr__ = Landscape.__repr__
+
+
 @jax.jit
-def _chances(space: Landscape) -> JumpMatrix:
+def _chances(space: DenseLandscape) -> JumpMatrix:
     """In logs, so that a patch far beyond the kernel's scale still has a nearest neighbour."""
-    (n, dim), distances = space.coordinates.shape, space.distances()
-    own = jnp.eye(n, dtype=bool)
-    # Some densities are infinite at 0, so patches that share a centre count as very near.
-    distances = jnp.where(own, 1, jnp.maximum(distances, 1e-9 * distances.max() + 1e-30))
-    logs = space.kernel._log_spatial(distances.ravel(), dim).reshape(n, n)
-    logs += jnp.log(space.sizes)[None]
-    logs = jnp.where(own, -jnp.inf, logs)
-    if space.normalise:
-        # Those who can reach no other patch stay.
-        stranded = (logs == -jnp.inf).all(1, keepdims=True)
-        return jax.nn.softmax(jnp.where(own & stranded, 0, logs), 1)
-    radii = space.sizes / 2 if dim == 1 else jnp.sqrt(space.sizes / math.pi)
-    chances = jnp.exp(logs) + jnp.diag(space.kernel._tails(radii, dim)[0])
-    return chances / jnp.maximum(chances.sum(1, keepdims=True), 1)
+    log_sizes = jnp.log(space.sizes)
+    staying = None if space.normalise else space._within_own_patch()
 
+    def rows(sources: _Sources) -> _Rows:
+        own: Bool[Array, "source patch"] = sources[:, None] == jnp.arange(space.patches)[None]
+        logs = space._log_density_from(sources) + log_sizes[None]
+        if staying is None:
+            # Those who can reach no other patch stay.
+            stranded = (logs == -jnp.inf).all(1, keepdims=True)
+            return jax.nn.softmax(jnp.where(own & stranded, 0, logs), 1)
+        chances = jnp.where(own, staying[None], jnp.exp(logs))
+        return chances / jnp.maximum(chances.sum(1, keepdims=True), 1)
 
-def landscape(
-    coordinates: Numbers,
-    areas: Numbers,
-    kernel: Kernel,
-    *,
-    normalise: bool = True,
-    geographic: bool = False,
-) -> Space:
-    """Mapped patches: a jump from i lands in j in proportion to the kernel's density there times j's area.
-
-    It is differentiable in the kernel, whose parameters can be swept and fitted.
-
-    Args:
-        coordinates: The patches' centres, (patch, 2); or (patch,) along a line.
-        areas: One for each patch, or one for all. States are densities.
-        kernel: In the unit of the coordinates.
-        normalise: If True, every jump ends in another patch, and the areas may have any unit. If
-            False, a jump that ends between patches is lost, and one that ends within its own patch
-            (taken as a disc) stays; the areas must then be in the coordinates' unit, squared.
-        geographic: Whether the coordinates are longitude and latitude. Distances are then metres.
-    """
-    places = checked_places("coordinates", coordinates, geographic)
-    if len(places) > _MOST_PATCHES:
-        raise ValueError(
-            f"coordinates holds {len(places)} patches, and a landscape is limited to "
-            f"{_MOST_PATCHES}. Build a sparse matrix for jm.network, or use jm.plane."
-        )
-    areas = checks.within("areas", areas, 0, above=True)
-    if areas.shape not in ((), (len(places),)):
-        raise ValueError(
-            f"areas has shape {areas.shape}; give one, or one for each of {len(places)}."
-        )
-    kernel = checked_kernel(kernel, places.shape[1])
-    sizes = jnp.asarray(areas * np.ones(len(places)))
-    return Landscape(None, sizes, jnp.asarray(places), kernel, bool(normalise), bool(geographic))
-
-
-def checked_places(name: str, value: Numbers, geographic: bool = False) -> Checked:
-    """Points as (count, 1) or (count, 2)."""
-    places = checks.floats(name, value)
-    places = places[:, None] if places.ndim == 1 else places
-    if places.ndim != 2 or not len(places) or places.shape[1] not in (1 + geographic, 2):
-        raise ValueError(f"{name} has shape {places.shape}; give a row of x and y for each point.")
-    if geographic:
-        checks.within(f"latitude (the second column of {name})", places[:, 1], -90, 90)
-        checks.within(f"longitude (the first column of {name})", places[:, 0], -180, 360)
-    return places
+    return space._by_rows(rows)

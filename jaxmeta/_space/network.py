@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, TypeAlias
 
 import equinox as eqx
 import jax
@@ -21,11 +20,7 @@ from .._types import ByMode, ByPatch, Checked, Numbers
 from .base import Index, Pattern, Space
 from .dense import MOST_MODES, DenseNetwork, power_by_mode, warn_if_in_doubt
 from .eigenmodes import MODEST_SCALES, Modes, directed_modes, falling_order, with_unit_peaks
-
-if TYPE_CHECKING:
-    import networkx
-
-MatrixLike: TypeAlias = "Numbers | scipy.sparse.sparray | scipy.sparse.spmatrix | networkx.Graph"
+from .graphs import MatrixLike, checked_coordinates, checked_weights, is_graph, weights_of
 
 # Lets rows of rounded chances, such as three of 0.333333, count as summing to 1.
 _SLACK = 1e-5
@@ -40,6 +35,8 @@ class Links:
     """
 
     def __init__(self, matrix: scipy.sparse.csr_array, sizes: Float[np.ndarray, " patch"]) -> None:
+        matrix.eliminate_zeros()
+        matrix.sort_indices()
         self.matrix, self.sizes = matrix, sizes
         self.key = digest_of_values([matrix.data, matrix.indices, matrix.indptr, sizes])
         arrivals = matrix.sum(0)
@@ -94,6 +91,7 @@ class Network(Space):
     """A network whose matrix is known before compiling, so that its structure can be used."""
 
     links: Links = eqx.field(static=True)
+    places: Float[Array, "patch axis"] | None = eqx.field(default=None, kw_only=True)
 
     @property
     def patches(self) -> int:
@@ -128,6 +126,12 @@ class Network(Space):
         matrix, n = self.links.matrix, self.patches
         return None if n > _FEW_PATCHES and matrix.nnz > n * n // 4 else matrix.astype(bool)
 
+    def _link_values(self) -> Float[Array, " link"]:
+        return jnp.asarray(self.links.matrix.data)
+
+    def _coordinates(self) -> Float[Array, "patch axis"] | None:
+        return self.places
+
     @property
     def _arriving(self) -> float | None:
         return self.links.arriving
@@ -155,8 +159,12 @@ def network(
     loss: Numbers = 0.0,
     normalise: bool | str | None = None,
     sources: str = "rows",
+    coordinates: Numbers | None = None,
 ) -> Space:
     """Patches joined by any matrix: `matrix[i, j]` is the chance that a jump from i lands in j.
+
+    On a graph this is a random walk: individuals leave every patch at the same rate, and gather in
+    those with many links. For diffusion, dx/dt = -D L x, use `laplacian`.
 
     Args:
         matrix: A square array, a SciPy sparse matrix or a NetworkX graph (edges weigh their
@@ -169,18 +177,21 @@ def network(
             True for a graph and False for a matrix. With True, a patch without links keeps its
             migrants.
         sources: "columns" if `matrix[i, j]` is the chance of going from j to i.
+        coordinates: Where to draw the patches, (patch, 2); by default a graph's "pos" attributes.
     """
     one_of("sources", sources, ("rows", "columns"))
-    if hasattr(matrix, "adj") and hasattr(matrix, "nodes"):
-        import networkx
-
-        matrix = networkx.to_scipy_sparse_array(matrix, dtype=float)
-        normalise = True if normalise is None else normalise
+    if normalise is None:
+        normalise = is_graph(matrix)
     if normalise not in (None, True, False, "largest"):
         raise ValueError(f'normalise must be True, False or "largest", got {normalise!r}.')
-    weights = _checked_weights(matrix)
+    remedy = (
+        "If this is the matrix C = Q - I, add the identity. For diffusion on a graph, give "
+        "jm.laplacian its adjacency matrix."
+    )
+    weights = checked_weights("matrix", weights_of(matrix), "chances", remedy)
     weights = weights.T if sources == "columns" else weights
     n = weights.shape[0]
+    places = checked_coordinates(coordinates, matrix, n)
     areas = checks.within("sizes", 1.0 if sizes is None else sizes, 0, above=True)
     areas = _by_patch("sizes", areas, n)
     survival = 1 - _by_patch("loss", checks.within("loss", loss, 0, 1), n)
@@ -189,7 +200,8 @@ def network(
         raise ValueError(
             f"matrix: the chances of a jump from patch {totals.argmax()} sum to {totals.max():g}, "
             'above 1. Pass normalise=True (or "largest") if these are weights, or '
-            'sources="columns" if the matrix is transposed.'
+            'sources="columns" if the matrix is transposed. That gives a random walk; for '
+            "diffusion at a rate for each link, use jm.laplacian."
         )
     traced = checks.traced(totals, areas, survival)
     xp = jnp if traced else np
@@ -203,36 +215,13 @@ def network(
     factors = survival / xp.where(divisors > 0, divisors, 1)
     if traced:
         dense = weights if isinstance(weights, Array) else weights.toarray()
-        return DenseNetwork(dense * factors[:, None] + jnp.diag(staying), jnp.asarray(areas))
+        chances = dense * factors[:, None] + jnp.diag(staying)
+        return DenseNetwork(chances, jnp.asarray(areas), places=places)
     diagonal = scipy.sparse.diags_array
     acting = scipy.sparse.csr_array(
         diagonal(factors * areas) @ weights @ diagonal(1 / areas) + diagonal(staying)
     )
-    acting.eliminate_zeros()
-    acting.sort_indices()
-    return Network(Links(acting, np.array(areas)))
-
-
-def _checked_weights(matrix: MatrixLike) -> Array | scipy.sparse.csr_array:
-    """The matrix, checked: traced if it was, otherwise sparse."""
-    sparse = isinstance(matrix, scipy.sparse.sparray | scipy.sparse.spmatrix)
-    weights = scipy.sparse.coo_array(matrix) if sparse else checks.floats("matrix", matrix)
-    shape = weights.shape
-    if len(shape) != 2 or shape[0] != shape[1] or not shape[0]:
-        raise ValueError(
-            f"matrix must be square, with a row and a column a patch; got shape {shape}."
-        )
-    if checks.traced(weights):
-        return weights
-    entries = scipy.sparse.coo_array(weights, dtype=float)
-    wrong = np.flatnonzero(~np.isfinite(entries.data) | (entries.data < 0))
-    if wrong.size:
-        i = wrong[0]
-        raise ValueError(
-            f"matrix holds {entries.data[i]:g} at [{entries.row[i]}, {entries.col[i]}]; chances "
-            "must be finite and not negative. If this is the matrix C = Q - I, add the identity."
-        )
-    return entries.tocsr()
+    return Network(Links(acting, np.array(areas)), places=places)
 
 
 def _by_patch(name: str, values: Checked, patches: int) -> Checked:

@@ -156,14 +156,28 @@ class Regular(Grid):
                 index, inside = index + (moved - place) * stride, inside & (moved == place + way)
         return index, inside
 
-    def _links(self) -> scipy.sparse.csr_array | None:
-        if self.count is not None:
-            return None
-        steps = self._steps() + [(0,) * len(self.shape)] * (self.stay is not None)
-        targets, inside = map(np.array, zip(*map(self._neighbour, steps), strict=True))
+    def _steps_between(self) -> scipy.sparse.csr_array:
+        """How many steps lead from each patch to each. Staying, where any do, counts as one more."""
+        n = self.patches
+        targets, inside = map(np.array, zip(*map(self._neighbour, self._steps()), strict=True))
         kept = inside | (not self.absorbing)
-        pairs = kept.nonzero()[1], targets[kept]
-        return scipy.sparse.csr_array((kept[kept], pairs), (self.patches,) * 2)
+        steps = scipy.sparse.csr_array(
+            (np.ones(kept.sum()), (kept.nonzero()[1], targets[kept])), (n, n)
+        )
+        return steps if self.stay is None else (steps + scipy.sparse.eye_array(n)).sorted_indices()
+
+    def _links(self) -> scipy.sparse.csr_array | None:
+        return self._steps_between().astype(bool) if self.count is None else None
+
+    def _link_values(self) -> Float[Array, " link"]:
+        steps, each = self._steps_between().tocoo(), 1 / len(self._steps())
+        if self.stay is None:
+            return jnp.asarray(each * steps.data)
+        own = (steps.row == steps.col).astype(float)
+        return (1 - self.stay) * (each * (steps.data - own)) + self.stay * own
+
+    def _coordinates(self) -> Float[Array, "patch axis"] | None:
+        return jnp.stack(self._places(jnp.arange(self.patches))[::-1], 1).astype(float)
 
     @property
     def _arriving(self) -> float | None:
@@ -230,6 +244,9 @@ class Complete(Regular):
         return jnp.where(jnp.arange(self.patches) == 0, 0, -n / jnp.maximum(n - 1, 1))
 
     def _links(self) -> None:
+        return None
+
+    def _coordinates(self) -> None:
         return None
 
     def __repr__(self) -> str:
