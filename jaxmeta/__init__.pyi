@@ -11,6 +11,8 @@ from ._analysis.continuum.fronts import front_speed as front_speed
 from ._analysis.continuum.reproduction import reproduction_number as reproduction_number
 from ._analysis.continuum.spread import Spread as Spread
 from ._analysis.continuum.spread import spread_speed as spread_speed
+from ._analysis.equilibria.capacity import Capacity as Capacity
+from ._analysis.equilibria.capacity import metapopulation_capacity as metapopulation_capacity
 from ._analysis.equilibria.equations import jacobian as jacobian
 from ._analysis.equilibria.equations import rates as rates
 from ._analysis.equilibria.stability import Stability as Stability
