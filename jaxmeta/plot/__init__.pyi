@@ -7,6 +7,7 @@ from ._chaos import orbit_diagram as orbit_diagram
 from ._fits import fit_curves as fit_curves
 from ._fits import fit_quantiles as fit_quantiles
 from ._fits import fit_tails as fit_tails
+from ._maps import capacity_map as capacity_map
 from ._modes import dispersion_relation as dispersion_relation
 from ._modes import growth_by_mode as growth_by_mode
 from ._runs import above_equilibrium as above_equilibrium

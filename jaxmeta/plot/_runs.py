@@ -6,15 +6,12 @@ import numpy as np
 import xarray as xr
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.collections import Collection
 from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
 from .. import Simulation
 from .._space.base import Space
 from .._space.continuum import Continuum
-from .._space.landscape import Landscape
-from .._space.regular import Grid
 from .._types import Numbers
 from ._common import (
     COLOURS,
@@ -27,6 +24,7 @@ from ._common import (
     read,
     species_index,
 )
+from ._maps import over_space
 
 # A run, or one member of a sweep of runs.
 Run: TypeAlias = Simulation | xr.Dataset
@@ -82,29 +80,14 @@ def snapshot(
 ) -> Axes:
     """One species over the space, at the output nearest to `time`; the last by default.
 
+    A lattice or plane is a grid; a landscape, or a network with coordinates, is a map.
     A member of a sweep does not hold its `space`, so pass that too.
     """
     times, (index, name) = read(run, "times", "jm.simulate"), species_index(run.species, species)
     at = len(times) - 1 if time is None else abs(times - time).argmin()
     u, ax = densities_of(run)[at, index], axes(ax)
-    space = space or getattr(run, "_space", None)
-    positions = np.asarray(space.positions) if isinstance(space, Continuum) else None
     ax.set_title(f"time {times[at]:g}")
-    drawn: Collection
-    if isinstance(space, Landscape) and space.coordinates.shape[1] == 2:
-        (x, y), sizes = np.asarray(space.coordinates).T, np.asarray(space.sizes)
-        drawn = ax.scatter(x, y, c=u, s=8 + 120 * sizes / sizes.max())
-    elif isinstance(space, Grid) and len(space.shape) == 2:
-        x, y = np.indices(space.shape)[::-1] if positions is None else positions
-        drawn = ax.pcolormesh(*(v.reshape(space.shape) for v in (x, y, u)), rasterized=True)
-    else:
-        along, style = (np.arange(len(u)), ".-") if positions is None else (positions, "-")
-        ax.plot(along, u, style)
-        ax.set(xlabel="patch" if positions is None else "x", ylabel=plain(name))
-        return ax
-    ax.figure.colorbar(drawn, ax=ax, label=plain(name))
-    ax.set(xlabel="x", ylabel="y", aspect="equal")
-    return ax
+    return over_space(ax, u, space or getattr(run, "_space", None), plain(name))
 
 
 def phase_portrait(

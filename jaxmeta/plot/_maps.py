@@ -1,0 +1,131 @@
+"""Pictures of one number a patch, drawn where the patches lie."""
+
+import math
+
+import numpy as np
+import xarray as xr
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.collections import Collection, LineCollection
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.ticker import MaxNLocator
+
+from .. import Capacity
+from .._space.base import Space
+from .._space.continuum import Continuum
+from .._space.landscape import Landscape
+from .._space.regular import Grid
+from ._common import GREY, axes, read
+
+_ByPatch = Float[np.ndarray, " patch"]
+
+# More links than this would only be a grey blot.
+_MOST_LINKS = 20_000
+# The colours of contributions span this factor; any that are smaller get the lowest.
+_RANGE = 1e6
+
+
+def capacity_map(
+    result: Capacity | xr.Dataset, *, space: Space | None = None, ax: Axes | None = None
+) -> Axes:
+    """Each patch's share of the metapopulation capacity, on a log scale, where the patch lies.
+
+    A member of a sweep does not hold its `space`, so pass that too.
+    """
+    source = "jm.metapopulation_capacity"
+    parts, capacity = read(result, "contribution", source), float(read(result, "capacity", source))
+    if not capacity > 0:
+        raise ValueError(f"the capacity is {capacity:g}, so no patch has a share of it to draw.")
+    shares, space = parts / capacity, space or getattr(result, "_space", None)
+    lowest = min(max(shares.min(), shares.max() / _RANGE), shares.max() / 10)
+    ax, norm = axes(ax), LogNorm(lowest, shares.max())
+    ax.set_title(f"metapopulation capacity {capacity:.4g}")
+    return over_space(ax, np.maximum(shares, lowest), space, "share of the capacity", norm)
+
+
+def over_space(
+    ax: Axes, values: _ByPatch, space: Space | None, label: str, norm: Normalize | None = None
+) -> Axes:
+    """A grid or a map of colours; or a curve, where the patches lie along a line or nowhere."""
+    shape = _grid_shape(space, len(values))
+    if space is not None and shape is None and space.patches != len(values):
+        if not isinstance(space, Grid) or isinstance(space, Continuum):
+            raise ValueError(
+                f"space has {space.patches} patches, and the result {len(values)}; give the space "
+                "that the result came from."
+            )
+        space = None  # a member of a sweep over the length of a chain or ring
+    places = None if space is None else space._coordinates()
+    drawn: Collection
+    if shape is not None:
+        x, y = (
+            np.asarray(space.positions) if isinstance(space, Continuum) else np.indices(shape)[::-1]
+        )
+        drawn = ax.pcolormesh(*(v.reshape(shape) for v in (x, y, values)), rasterized=True)
+        ax.set(xlabel="x", ylabel="y", aspect="equal")
+        for axis in () if isinstance(space, Continuum) else (ax.xaxis, ax.yaxis):
+            axis.set_major_locator(MaxNLocator(integer=True))
+    elif space is not None and places is not None and places.shape[1] == 2:
+        drawn = _dots(ax, values, space, np.asarray(places), norm)
+    else:
+        return _curve(ax, values, space, label)
+    clipped = norm is not None and values.min() == norm.vmin
+    ax.figure.colorbar(drawn, ax=ax, label=label, extend="min" if clipped else "neither")
+    return ax
+
+
+def _grid_shape(space: Space | None, patches: int) -> tuple[int, ...] | None:
+    """The rows and columns of a lattice or plane. One whose size was swept is square."""
+    if not isinstance(space, Grid) or len(space.shape) != 2:
+        return None
+    side = math.isqrt(patches)
+    if space.patches == patches:
+        return space.shape
+    if side**2 != patches or isinstance(space, Continuum):
+        raise ValueError(f"space has {space.patches} patches, and the result {patches}.")
+    return side, side
+
+
+def _dots(
+    ax: Axes, values: _ByPatch, space: Space, places: np.ndarray, norm: Normalize | None
+) -> Collection:
+    """Dots whose areas follow the patches', and which shrink as they get many."""
+    sizes, links = (
+        np.asarray(space._sizes()),
+        None if isinstance(space, Landscape) else space._links(),
+    )
+    if links is not None and links.nnz <= _MOST_LINKS:
+        ends = places[np.transpose(links.nonzero())]
+        ax.add_collection(LineCollection(list(ends), colors=GREY, linewidths=0.4, zorder=0))
+    typical = min(60, 25_000 / len(values))
+    x, y = places.T
+    areas = typical * np.clip(sizes / sizes.mean(), 0.25, 6)
+    drawn = ax.scatter(
+        x,
+        y,
+        areas,
+        values,
+        norm=norm,
+        linewidths=0,
+        rasterized=len(values) > 2000,
+    )
+    if isinstance(space, Landscape) and space.geographic:
+        # A degree of longitude is shorter than one of latitude.
+        shortening = max(math.cos(math.radians(places[:, 1].mean())), 0.1)
+        ax.set(xlabel="longitude", ylabel="latitude", aspect=1 / shortening)
+    else:
+        ax.set(xlabel="x", ylabel="y", aspect="equal")
+    return drawn
+
+
+def _curve(ax: Axes, values: _ByPatch, space: Space | None, label: str) -> Axes:
+    places = None if space is None or isinstance(space, Grid) else space._coordinates()
+    if isinstance(space, Continuum):
+        ax.plot(np.asarray(space.positions), values, "-")
+    elif places is not None:
+        ax.plot(np.asarray(places)[:, 0], values, ".")
+    else:
+        ax.plot(np.arange(len(values)), values, ".-")
+    on_line = isinstance(space, Continuum) or places is not None
+    ax.set(xlabel="x" if on_line else "patch", ylabel=label)
+    return ax
