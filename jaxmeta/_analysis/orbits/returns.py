@@ -154,7 +154,8 @@ def _own_scale(system: System, seen: _Seen) -> Vector:
         by_species = jnp.maximum(seen.high, -seen.low).reshape(len(system.species), -1)
         return jnp.broadcast_to(by_species.max(1, keepdims=True), by_species.shape).ravel()
     size = abs(seen.anchor)
-    return size * (1 + jnp.log(jnp.where(size > 0, seen.high / size, 1)))
+    # The logs are taken apart, since the ratio can overflow.
+    return size * (1 + jnp.where(size > 0, jnp.log(seen.high) - jnp.log(size), 0))
 
 
 def _most_rounds(limits: _Limits, growing: Flag, more: int) -> Count:
