@@ -265,6 +265,9 @@ def _through_section(
         path, status, steps = system.follow(s.x.reshape(x0.shape), times, integrator)
         path = path.reshape(_SAMPLES + 1, -1)
         slopes, x, anchor = jax.vmap(rate)(path), path[-1], r.seen.anchor
+        # Steady growth lets the gap double until the time overflows, with the state close behind.
+        overflowing = abs(x).max() > float(jnp.finfo(x.dtype).max) ** 0.9
+        status = first_failure(passed_on(status), (overflowing, Status.DIVERGED))
         crossed, share, points = _crossings(path, s.gap * slopes, anchor, r.normal)
         # Early anchors lie off the attractor, and deserve less patience than the last.
         patience = jnp.where(
