@@ -37,9 +37,12 @@ class _NotBelowZero(eqx.Module):
 
     def __call__(self, x: PerSpecies, p: Parameters, t: Time) -> PerSpecies:
         values = self.rule(x, p, t)
+        # Only a branch passes through densities that are negative already, and it must do so smoothly.
         if isinstance(values, Array):
-            return jnp.where(values < 0, 0, values)
-        return [jnp.where(value < 0, 0, value) for value in values]
+            return jnp.where((values < 0) & (jnp.stack(list(x)) >= 0), 0, values)
+        return [
+            jnp.where((new < 0) & (old >= 0), 0, new) for new, old in zip(values, x, strict=True)
+        ]
 
 
 class Pulse(eqx.Module):
