@@ -106,7 +106,7 @@ class InitialValueProblem(eqx.Module):
         """The error allowed in an entry that has no relative control."""
         integrator, amounts = self.integrator, self.entries.amounts
         if integrator.unresolved is not None:
-            return integrator.unresolved * self.entries.typical
+            return integrator.unresolved * self.entries.typical + integrator.atol
         # A tiny atol is meant for rare amounts; in the other entries it would chase rounding.
         others = jnp.maximum(integrator.atol, 1e-4 * integrator.rtol)
         return integrator.atol if amounts is True else jnp.where(amounts, integrator.atol, others)

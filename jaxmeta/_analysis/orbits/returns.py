@@ -140,12 +140,13 @@ def _after(system: System, seen: _Seen, path: Samples, progress: Scalar) -> _See
     )
 
 
-def _dying(seen: _Seen, x: Array, limits: _Limits) -> Array:
+def _dying(system: System, seen: _Seen, x: Array, limits: _Limits) -> Array:
     """For one state, or for a row of `x` each."""
     largest = jnp.maximum(seen.high, -seen.low)
     negligible = 1e-9 * largest.max() if limits.negligible is None else limits.negligible
     small, anchor = (jnp.broadcast_to(v, x.shape) for v in (largest <= negligible, seen.anchor))
-    return small & (abs(x) <= (1 - 1e-7) * abs(anchor))
+    # A signed state may swing through 0 on its way there.
+    return small & ((abs(x) <= (1 - 1e-7) * abs(anchor)) | system.signed)
 
 
 def _own_scale(system: System, seen: _Seen) -> Vector:
@@ -195,7 +196,7 @@ def _by_strides(
         x, seen = path[-1], _after(system, seen, path[-1:], since_anchor / limits.longest)
         # Growth is judged at one phase of the forcing, but persistence over all of them.
         seen = seen._replace(high=jnp.maximum(seen.high, path.max(0)))
-        dying = _dying(seen, x, limits)
+        dying = _dying(system, seen, x, limits)
         back = abs(x - seen.anchor) <= (limits.closeness + noise) * _own_scale(system, seen) + floor
         found = (back | dying).all()
         outcome = Return(
@@ -279,12 +280,12 @@ def _through_section(
         scale, ranged, dying = (
             _own_scale(system, seen),
             seen.high - seen.low,
-            _dying(seen, x, limits),
+            _dying(system, seen, x, limits),
         )
         moving = ((ranged > jnp.sqrt(rtol) * scale + 1e3 * atol) & ~dying).any()
         allowed = limits.closeness * jnp.minimum(ranged, scale)
         near = abs(points - anchor[None]) <= (allowed + 100 * (atol + rtol * scale))[None]
-        back = crossed & (near | _dying(seen, points, limits)).all(1) & moving
+        back = crossed & (near | _dying(system, seen, points, limits)).all(1) & moving
         period = r.elapsed + entry_at(
             times[:-1] + s.gap * share, first_largest(back.astype(x.dtype))
         )
