@@ -67,6 +67,11 @@ class BlockInverse(Inverse):
         return (blocks * right.reshape(1, len(blocks), -1)).sum(1).ravel()
 
 
+def finite_or_zero(slopes: Array) -> Array:
+    """The slope of a root is infinite at 0, where Newton's method does better without it."""
+    return jnp.where(jnp.isfinite(slopes), slopes, 0)
+
+
 def shifted_inverse(matrices: Matrices, shift: Array, pivoting: bool) -> Matrices:
     """The inverse of shift I - J, for one small J or a batch.
 

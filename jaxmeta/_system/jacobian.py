@@ -25,6 +25,7 @@ from .._numerics.inverses import (
     Linear,
     SparseInverse,
     by_gmres,
+    finite_or_zero,
     shifted_inverse,
 )
 from .._numerics.linear import identity_like, product
@@ -91,7 +92,7 @@ class Jacobian(eqx.Module):
         """The pattern of the links; None if a jump may land anywhere. It is known before compiling."""
         jumps, spaces = jumps_of(self.system.model), self.system.spaces
         used = sorted({jump.space for jump in jumps})
-        graphs = [spaces[i]._links() if hasattr(spaces[i], "_link_values") else None for i in used]
+        graphs = [spaces[i]._links() for i in used]
         if self.x.ndim == 1 or any(j.settings for j in jumps) or any(g is None for g in graphs):
             return None
         carriers = [used.index(jump.space) for jump in jumps for _ in range(jump.size)]
@@ -116,15 +117,19 @@ class Jacobian(eqx.Module):
             return "sparse"
         return "dense" if self.size <= _MOST_DENSE else "krylov"
 
-    def inverse(self, shift: Array | complex, pivoting: bool = True) -> Inverse:
-        """The factors of shift I - J, without derivatives; for "krylov", a preconditioner."""
+    def inverse(self, shift: Array | complex, for_steps: bool = False) -> Inverse:
+        """The factors of shift I - J, without derivatives; for "krylov", a preconditioner.
+
+        Those `for_steps` of an integrator take no pivots, and leave out slopes that are not finite.
+        """
         fixed, shift = lax.stop_gradient((self, self.system.at_precision(jnp.asarray(shift))))
-        method, coupling = self.method, self.coupling()
+        method, coupling, pivoting = self.method, self.coupling(), not for_steps
+        tidied = finite_or_zero if for_steps else jnp.asarray
         if method == "sparse" and coupling is not None:
-            return SparseInverse(coupling, pivoting, shift, fixed.slopes(), fixed.shares())
+            return SparseInverse(coupling, pivoting, shift, tidied(fixed.slopes()), fixed.shares())
         if method == "dense":
-            return DenseInverse(shifted_inverse(fixed.dense(), shift, pivoting))
-        blocks = fixed.blocks()
+            return DenseInverse(shifted_inverse(tidied(fixed.dense()), shift, pivoting))
+        blocks = tidied(fixed.blocks())
         # A block may be singular though the whole is not. A small further shift keeps it invertible.
         sizes = abs(blocks).max((0, 1), keepdims=True)
         blocks -= identity_like(blocks) * jnp.where(sizes > 0, 1e-6 * sizes, shift == 0)
