@@ -79,9 +79,7 @@ def test_an_analysis_lowers_for_cuda_without_callbacks_or_lapack(name):
         .trace(traced.constants, columns, np.int32(1))
         .lower(lowering_platforms=("cuda",))
     )
-    # The stiff solver's LU factorisation takes the whole batch at once.
-    allowed = {"cusolver_getrf_ffi", "cu_lu_pivots_to_permutation"} if name == "stiff" else set()
-    assert set(re.findall(r"custom_call @(\w+)|callback", lowered.as_text())) <= allowed
+    assert not re.findall(r"custom_call @\w+|callback", lowered.as_text())
 
 
 @pytest.mark.parametrize("backend", [native.NativeExecutor, devices.XlaExecutor])

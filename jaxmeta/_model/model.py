@@ -2,7 +2,7 @@
 
 import keyword
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Self, TypeAlias, cast
+from typing import Literal, Self, TypeAlias, cast
 
 import equinox as eqx
 import jax
@@ -28,6 +28,9 @@ from .rules import Function, Rule, rules_in, with_records
 # Densities as users give them: (species,), (species, patch), or a dict by species.
 Start: TypeAlias = Numbers | Mapping[str, Numbers]
 Spaces: TypeAlias = Space | Mapping[str, Space]
+# What the default solver does with stiff equations: it goes on while there is hope; it stops early,
+# since the run will be redone; or it leaves the run to the stiff solver.
+IfStiff: TypeAlias = Literal["persist", "stop", "solve"]
 
 
 class Model(eqx.Module):
@@ -60,6 +63,7 @@ class Model(eqx.Module):
     # How many of the last states a start may leave out, as 0.
     _optional: int = eqx.field(static=True)
     pulses: tuple[Pulse, ...]
+    _if_stiff: IfStiff = eqx.field(static=True, default="persist")
 
     def __init__(
         self,

@@ -64,9 +64,10 @@ def integrate(problem: InitialValueProblem, y0: Array) -> Solution:
     return reverse(arrays)
 
 
-def _stepper(integrator: Integrator) -> Stepper:
+def _stepper(integrator: Integrator, for_derivatives: bool) -> Stepper:
     solver = integrator.solver
-    return Stepper(5.0 if solver is None else float(solver.error_order(_TERM) or 1))
+    order = 5.0 if isinstance(solver, str) else float(solver.error_order(_TERM) or 1)
+    return Stepper(order, for_derivatives)
 
 
 def _solution(
@@ -100,8 +101,8 @@ class _Loop(NamedTuple):
 
 
 def _in_bare_loop(problem: InitialValueProblem, y0: Array) -> Solution:
-    stepper, controller, times = _stepper(problem.integrator), Controller(), problem.times
-    interpolating = len(times) > 2 and problem.integrator.solver is None
+    stepper, controller, times = _stepper(problem.integrator, False), Controller(), problem.times
+    interpolating = len(times) > 2 and problem.integrator.interpolates
 
     def attempt(s: _Loop) -> _Loop:
         y, estimate, dense, stepped, _ = stepper.step(
@@ -137,12 +138,12 @@ def _in_bare_loop(problem: InitialValueProblem, y0: Array) -> Solution:
 
 def _in_diffrax_loop(problem: InitialValueProblem, y0: Array) -> Solution:
     times, inside = problem.times, len(problem.times) > 2
-    reverse = diffrax.RecursiveCheckpointAdjoint(
-        checkpoints=int(np.clip(2**24 // y0.size, 16, 256))
-    )
+    # A checkpoint of the stiff solver holds its history and its Jacobian too.
+    size = y0.size * (6 if problem.integrator.is_stiff else 1)
+    reverse = diffrax.RecursiveCheckpointAdjoint(checkpoints=int(np.clip(2**24 // size, 16, 256)))
     found = diffrax.diffeqsolve(
         _TERM,
-        _stepper(problem.integrator),
+        _stepper(problem.integrator, True),
         times[0],
         times[-1],
         None,

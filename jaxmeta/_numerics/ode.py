@@ -2,14 +2,17 @@
 
 import abc
 import enum
+from typing import Literal
 
 import diffrax
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._types import ByTime, DType, Flag, Scalar
+from .inverses import DenseInverse, Inverse, finite_or_zero, shifted_inverse
 
 # Which entries of the state something holds for: all, none, or some.
 Mask = bool | np.ndarray
@@ -21,6 +24,11 @@ class Equations(eqx.Module):
     @abc.abstractmethod
     def rate(self, t: Scalar, y: Array) -> Array:
         """dy/dt."""
+
+    def inverse(self, t: Scalar, y: Array, shift: Scalar) -> Inverse:
+        """The factors of shift I - J for an implicit step, or a preconditioner. These are dense."""
+        jacobian = jax.jacfwd(self.rate, 1)(t, y).reshape(y.size, y.size)
+        return DenseInverse(shifted_inverse(finite_or_zero(jacobian), shift, pivoting=False))
 
     @property
     def has_breaks(self) -> bool:
@@ -45,16 +53,33 @@ class Integrator(eqx.Module):
         unresolved: If the user gave no atol: the error allowed, as a share of its typical size, in an
             entry that cannot be followed relative to itself.
         max_step: The longest step.
-        solver: None for Tsit5 with its stages written out.
+        solver: "explicit" for Tsit5 with its stages written out, "stiff" for the backward
+            differentiation formulas, or one of diffrax's.
         derivatives: "reverse" or "forward".
+        stops_early: Whether the caller will turn to the stiff solver. If so the explicit one stops
+            as soon as that would be quicker, and otherwise only if it has no hope.
     """
 
     rtol: Scalar
     atol: Scalar
     unresolved: Scalar | None
     max_step: Scalar
-    solver: diffrax.AbstractSolver | None = eqx.field(static=True)
+    solver: Literal["explicit", "stiff"] | diffrax.AbstractSolver = eqx.field(static=True)
     derivatives: str = eqx.field(static=True)
+    stops_early: bool = eqx.field(static=True, default=False)
+
+    @property
+    def is_explicit(self) -> bool:
+        return isinstance(self.solver, str) and self.solver == "explicit"
+
+    @property
+    def is_stiff(self) -> bool:
+        return isinstance(self.solver, str) and self.solver == "stiff"
+
+    @property
+    def interpolates(self) -> bool:
+        """Whether outputs may fall within steps. diffrax's implicit solvers interpolate coarsely."""
+        return isinstance(self.solver, str)
 
 
 class Entries(eqx.Module):

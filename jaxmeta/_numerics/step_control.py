@@ -19,6 +19,7 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from .._types import Code, Count, Flag, Scalar
+from .bdf import Outlook
 from .ode import Failure, InitialValueProblem, least_amount
 from .runge_kutta import Step
 from .stepper import Estimate, is_spent
@@ -26,6 +27,8 @@ from .stepper import Estimate, is_spent
 MOST_STEPS = 10**8
 # While the end is over this many steps away, the controller asks why.
 _SLOW = 1e5
+# The explicit solver never takes more steps than this on account of stiffness.
+_MOST_STIFF = 1e6
 # How much evidence settles that steps are hopelessly short; and that stiffness, noise or a
 # threshold makes them so.
 _HOPELESS, _STIFF, _NOISE, _CHATTER = 3200, 100, 200, 2000
@@ -94,9 +97,11 @@ class Controller(diffrax.AbstractStepSizeController):
         problem, y, slope = lax.stop_gradient((args, y0, func(terms, t0, y0, args)))
         span, size = problem.times[-1] - problem.times[0], abs(y) + problem.entries.typical
         guess = 0.01 / abs(slope / size).max()
-        h = jnp.minimum(
-            jnp.where(guess < 1e-3 * span, guess, 1e-3 * span), problem.integrator.max_step
-        )
+        h = jnp.where(guess < 1e-3 * span, guess, 1e-3 * span)
+        if problem.integrator.is_stiff:
+            # Its first step is of order 1.
+            h *= jnp.minimum(20 * jnp.sqrt(problem.integrator.rtol), 1)
+        h = jnp.minimum(h, problem.integrator.max_step)
         h, zero, floors = jnp.maximum(h, problem.shortest_step(t0)), jnp.int32(0), None
         if problem.is_relative:
             amounts, none = problem.entries.amounts, jnp.zeros(problem.entries.groups, bool)
@@ -126,7 +131,7 @@ class Controller(diffrax.AbstractStepSizeController):
 def _step_end(problem: InitialValueProblem, t: Scalar, h: Scalar) -> Scalar:
     times = problem.times
     end = times[-1]
-    if problem.integrator.solver is not None and len(times) > 2:
+    if not problem.integrator.interpolates and len(times) > 2:
         end = times[jnp.minimum(jnp.searchsorted(times, t, "right"), len(times) - 1)]
     return problem.equations.step_end(t, jnp.where(t + h < end, t + h, end))
 
@@ -146,23 +151,20 @@ def _judged(
     # Unlike `maximum`, this selection needs no test for NaN.
     size = jnp.where(abs(y0) > abs(course.y1), abs(y0), abs(course.y1))
     floor = problem.absolute if state.floors is None else state.floors.level
-    squared = _mean_square(problem, error / (floor + integrator.rtol * size))
-    shortest, planned = problem.is_shortest(t0, t1), jnp.where(h > state.h, h, state.h)
-    slow = problem.times[-1] - t0 > _SLOW * planned
+    allowed = floor + integrator.rtol * size
+    squared = _mean_square(problem, error / allowed)
+    shortest, slow = problem.is_shortest(t0, t1), _is_slow(problem, t0, t1, state)
     zero = jnp.int32(0)
     plain = _Judgement(squared < 1, squared, state.floors, Evidence(zero, zero, zero), zero)
     unusual = shortest | slow | (estimate.at_zero > 0) | (state.steps >= MOST_STEPS)
     keep, squared, floors, evidence, failure = lax.cond(
         unvmap_any(unusual), lambda: _examined(problem, t0, t1, estimate, state), lambda: plain
     )
-    factor = 0.9 * jnp.exp(jnp.log(squared + 1e-30) * (-0.5 / order))
-    # A step that was refused for NaN or for overflow has no error to go by.
-    factor = jnp.where(
-        (factor > 0.2) & (keep | (squared >= 1)), jnp.where(factor < 10, factor, 10), 0.2
-    )
-    wanted = h * factor
-    # A step that a break cut short says nothing against the length that was planned.
-    wanted = jnp.where((factor >= 1) & (wanted < state.h), state.h, wanted)
+    if estimate.outlook is None:
+        wanted = _next_length(h, state.h, squared, order, keep)
+    else:
+        ahead = _mean_square(problem, estimate.outlook.next_error / allowed)
+        wanted = h * _stiff_factor(estimate.outlook, squared, ahead, keep)
     wanted = jnp.where(wanted < integrator.max_step, wanted, integrator.max_step)
     wanted = jnp.where(wanted > (least := problem.shortest_step(t1)), wanted, least)
     if floors is not None:
@@ -172,6 +174,49 @@ def _judged(
         returned = keep & (floors.sunk & (largest > least_amount(h.dtype) ** 0.72)).any()
         failure = jnp.where(returned, jnp.int32(Failure.UNDERFLOW), failure)
     return keep, ControlState(wanted, floors, evidence, state.steps + 1, failure)
+
+
+def _growth(squared_error: Scalar, power: Scalar | float) -> Scalar:
+    """By how much a step can grow, if its error grows as this power of its length."""
+    return jnp.exp(jnp.log(squared_error + 1e-30) * (-0.5 / power))
+
+
+def _next_length(h: Scalar, planned: Scalar, squared: Scalar, order: float, keep: Flag) -> Scalar:
+    factor = 0.9 * _growth(squared, order)
+    # A step that was refused for NaN or for overflow has no error to go by.
+    factor = jnp.where(
+        (factor > 0.2) & (keep | (squared >= 1)), jnp.where(factor < 10, factor, 10), 0.2
+    )
+    # A step that a break cut short says nothing against the length that was planned.
+    return jnp.where((factor >= 1) & (h * factor < planned), planned, h * factor)
+
+
+def _stiff_factor(outlook: Outlook, squared: Scalar, ahead: Scalar, keep: Flag) -> Scalar:
+    """A change of length disturbs the history and may cost a factorisation, so small ones are left."""
+    order = jnp.where(keep, outlook.next_order, outlook.order).astype(squared.dtype)
+    factor = 0.85 * _growth(jnp.where(keep, ahead, squared), order + 1)
+    # After a break the formulas start again at order 1, with a far shorter step.
+    factor = jnp.clip(factor, jnp.where(~keep & (order == 1), 1e-3, 0.2), outlook.growth)
+    kept = jnp.where((factor < 0.9) | (factor > 1.2), factor, 1)
+    return jnp.where(keep, kept, jnp.where(squared >= 1, factor, 0.2))
+
+
+def _patience(problem: InitialValueProblem) -> float:
+    """The most explicit steps that stiffness may cost: about a second's work, if the run can be redone."""
+    if not problem.integrator.stops_early:
+        return _MOST_STIFF
+    return min(max(2e7 / problem.entries.typical.size, 1e4), _MOST_STIFF)
+
+
+def _is_slow(problem: InitialValueProblem, t0: Scalar, t1: Scalar, state: ControlState) -> Flag:
+    """Whether the end is so far away that the step should be examined."""
+    left, planned = problem.times[-1] - t0, jnp.where(t1 - t0 > state.h, t1 - t0, state.h)
+    slow, patience = left > _SLOW * planned, _patience(problem)
+    if patience < _SLOW:
+        # Runs of this length are common, so until one looks stiff only a sample of its steps is.
+        sampled = (state.steps % 32 == 0) | (state.evidence.hopeless > 0)
+        slow |= sampled & (left > patience * planned)
+    return slow
 
 
 def _examined(
@@ -187,7 +232,7 @@ def _examined(
         # Passing zero counts as error, so steps shorten until the moment is found to the time's rounding.
         crossing = held & (y0 > least_amount(h.dtype)) & (y1 < 0)
         error = jnp.where(crossing, jnp.maximum(error, -y1), error)
-        if problem.integrator.solver is None:
+        if problem.integrator.is_explicit:
             # An amount below its floor is otherwise free to cross zero by error alone. (The noise of
             # an implicit solver's Newton iteration would trip this rule at every step size.)
             allowed = jnp.where(crossing, jnp.minimum(allowed, 1e-6 * size), allowed)
@@ -202,7 +247,9 @@ def _examined(
     keep &= abs(y0).max() < 1e-4 * jnp.finfo(h.dtype).max
 
     remaining, floors = (problem.times[-1] - t0) / jnp.maximum(h, state.h), state.floors
-    evidence = _weighed(problem, h, step, allowed, keep, remaining, state.evidence)
+    evidence = _weighed(problem, h, step, allowed, keep, remaining, state)
+    slow = _is_slow(problem, t0, t1, state)
+    evidence = Evidence(*(jnp.where(slow, score, 0) for score in evidence))
     if floors is not None:
         noisy = (evidence.futile >= _NOISE) & (error > 0.1 * allowed)
         most = jnp.maximum(problem.absolute, 100 * jnp.finfo(h.dtype).eps * abs(y0).max())
@@ -232,11 +279,11 @@ def _weighed(
     allowed: Array,
     keep: Flag,
     remaining: Scalar,
-    before: Evidence,
+    state: ControlState,
 ) -> Evidence:
     """The evidence after one more step, when `remaining` more like it would reach the end."""
     rtol, stiff = problem.integrator.rtol, jnp.zeros((), bool)
-    hopeless = stiff
+    hopeless, before = stiff, state.evidence
     y0, _, _, y1, slope1 = step.course
     if step.beside is not None:
         # Hairer and Wanner's test: two slopes at one time estimate the fastest rate. An explicit step
@@ -246,25 +293,29 @@ def _weighed(
             for a, b in zip((y1, slope1), step.beside, strict=True)
         )
         stiff = (h**2 * slopes > 4 * states) & (h**2 * slopes < 36 * states)
-        hopeless = (stiff & (remaining > 1e6)) | (remaining > 10 * MOST_STEPS)
+        hopeless = (stiff & (remaining > _MOST_STIFF)) | (remaining > 10 * MOST_STEPS)
+        if (patience := _patience(problem)) < _MOST_STIFF:
+            # Implicit steps cost far more, so they pay only where these hardly move the state.
+            creeping = abs((y1 - y0) / allowed).max() * rtol < 2e-3 + 10 * rtol
+            hopeless |= stiff & creeping & (remaining > patience)
+    elif problem.integrator.is_stiff:
+        # A fast transient takes many short steps, after which the stiff solver lengthens them.
+        hopeless = (remaining > 10 * MOST_STEPS) & (state.steps > _SLOW)
     # A smooth step that just meets the tolerance changes the state by about rtol^(1/5) of itself.
     # Noise and thresholds allow far less, and either get steps refused or leave an error that is
     # not far below the whole change.
     moved, error = (_mean_square(problem, v / allowed) for v in (y1 - y0, step.error))
-    rough = ~keep | ((error > 0.01) & (moved < 1e6 * error))
-    futile = rough & (jnp.sqrt(moved) * rtol < 0.2 * rtol**0.2)
+    # The stiff solver's errors come magnified.
+    margin = 1e3 if problem.integrator.is_stiff else 1e6
+    rough = ~keep | ((error > 0.01) & (moved < margin * error))
+    futile = (remaining > _SLOW) & rough & (jnp.sqrt(moved) * rtol < 0.2 * rtol**0.2)
     scores = (
         # A blow-up or an extinction takes some hundreds of ever shorter steps, and then ends.
         before.hopeless + jnp.where(hopeless, jnp.where(stiff, 16, 1), -8),
         before.stiff + jnp.where(stiff, 2, -1),
         before.futile + jnp.where(stiff, -8, jnp.where(futile, 6, -1)),
     )
-    return Evidence(
-        *(
-            jnp.where(remaining > _SLOW, jnp.clip(v, 0, 2 * _CHATTER), 0).astype(jnp.int32)
-            for v in scores
-        )
-    )
+    return Evidence(*(jnp.clip(v, 0, 2 * _CHATTER).astype(jnp.int32) for v in scores))
 
 
 def _followed(problem: InitialValueProblem, step: Step, after: Array, floors: Floors) -> Floors:

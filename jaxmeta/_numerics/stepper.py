@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from .._modules import replaced
 from .._types import Flag, Scalar
+from . import bdf
 from .ode import Equations, InitialValueProblem, least_amount, rounding_of
 from .runge_kutta import Quartic, Rate, Step, tsit5_step
 
@@ -55,7 +56,7 @@ class StepperState(NamedTuple):
     ran_out: Flag
     # Whether amounts have been let go below zero.
     negative: Flag
-    # That of a diffrax solver.
+    # The stiff solver's history, or the state of a diffrax solver.
     inner: Any
 
 
@@ -66,6 +67,8 @@ class Estimate(NamedTuple):
     step: Step
     # 1 if an amount was set to zero, and otherwise 0. diffrax takes only floats here.
     at_zero: Scalar
+    # Only from the stiff solver.
+    outlook: bdf.Outlook | None = None
 
 
 @eqx.filter_jit
@@ -78,6 +81,7 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
     """It reads everything from `args`, which is an `InitialValueProblem`."""
 
     error_exponent: float = eqx.field(static=True)
+    for_derivatives: bool = eqx.field(static=True)
     term_structure: ClassVar = diffrax.ODETerm
     interpolation_cls: ClassVar = Interpolant
 
@@ -93,7 +97,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         self, terms: diffrax.ODETerm, t0: Scalar, t1: Scalar, y0: Array, args: InitialValueProblem
     ) -> StepperState:
         inner, no = None, jnp.zeros((), bool)
-        if args.integrator.solver is not None:
+        if args.integrator.is_stiff:
+            inner = bdf.no_history(args, t0, y0)
+        elif not args.integrator.is_explicit:
             solver, own = _diffrax_solver(args, lambda t, y: _rate(args.equations, t, y))
             inner = solver.init(own, t0, t1, y0, None)
         return StepperState(self.func(terms, t0, y0, args), no, no, inner)
@@ -111,7 +117,9 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         problem, state = args, solver_state
         shortest = problem.is_shortest(t0, t1)
         held = problem.entries.nonnegative and ~state.negative & problem.entries.amounts
-        if problem.integrator.solver is None:
+        if problem.integrator.is_stiff:
+            return *_stiff_step(problem, t0, t1, y0, held, state, self.for_derivatives), SUCCESSFUL
+        if problem.integrator.is_explicit:
             rate = _rate_within(problem, t0, t1, held)
             slope = rate(t0, y0) if problem.equations.has_breaks else state.slope
             step = tsit5_step(rate, t0, t1 - t0, y0, slope)
@@ -131,6 +139,42 @@ class Stepper(diffrax.AbstractAdaptiveSolver):
         after = problem.equations.after_step(t0, t1, y1)
         estimate = lax.stop_gradient(Estimate(step, at_zero.astype(t0.dtype)))
         return after, estimate, {"course": step.course, "after": after}, state, SUCCESSFUL
+
+
+def _stiff_step(
+    problem: InitialValueProblem,
+    t0: Scalar,
+    t1: Scalar,
+    y0: Array,
+    held: Array | bool,
+    state: StepperState,
+    for_derivatives: bool,
+) -> tuple[Array, Estimate, Dense, StepperState]:
+    equations, clipped = problem.equations, _rate_within(problem, t0, t1, held)
+    slope = clipped(t0, y0) if equations.has_breaks else state.slope
+    frozen = held & is_spent(problem, t0, t1, Quartic(y0, slope, y0, y0, slope))
+    # Newton's method needs smooth equations, so amounts may pass zero while steps can shorten.
+    bounded = False if held is False else held & problem.is_shortest(t0, t1)
+
+    def rate(step: bdf.Setting, y: Array) -> Array:
+        return _rate_within(step.problem, step.t0, step.t1, bounded)(step.t1, y)
+
+    setting = bdf.Setting(problem, t0, t1, y0, slope, frozen)
+    course, error, history, outlook = bdf.bdf_step(rate, setting, state.inner, for_derivatives)
+    # What happens at zero is told by the equations' slopes, and not by the polynomial's.
+    last_slope = clipped(t1, jnp.where(frozen, 0, course.y1))
+    step = Step(course._replace(slope0=slope, slope1=last_slope), error, None)
+    y1, at_zero, state = course.y1, jnp.zeros((), bool), state._replace(slope=last_slope)
+    if problem.entries.nonnegative:
+        y1, at_zero, state = _held_at_zero(problem, t0, t1, step.course, state)
+    at_break: Flag | bool = False
+    if equations.has_breaks:
+        end, margin = lax.stop_gradient((t1, 3 * rounding_of(t1)))
+        at_break = lax.stop_gradient(equations).step_end(end - margin, end + margin) < end + margin
+    after = equations.after_step(t0, t1, y1)
+    state = state._replace(inner=bdf.after_step(history, y1 != course.y1, at_break))
+    estimate = lax.stop_gradient(Estimate(step, at_zero.astype(t0.dtype), outlook))
+    return after, estimate, {"course": course, "after": after}, state
 
 
 def _rate_within(problem: InitialValueProblem, t0: Scalar, t1: Scalar, held: Array | bool) -> Rate:
@@ -203,7 +247,7 @@ def _diffrax_solver(
         problem.integrator.solver,
         diffrax.ODETerm(lambda t, y, _: rate(jnp.asarray(t), y)),
     )
-    assert solver is not None
+    assert not isinstance(solver, str)
     rtol, atol = lax.stop_gradient((problem.integrator.rtol, problem.absolute.min()))
 
     implicit_explicit = get_origin(solver.term_structure) is diffrax.MultiTerm

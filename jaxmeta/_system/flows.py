@@ -11,7 +11,9 @@ from equinox.internal import unvmap_any
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
+from .._modules import replaced
 from .._numerics.integrate import Solution, integrate
+from .._numerics.inverses import Inverse
 from .._numerics.linear import positions
 from .._numerics.ode import Entries, Equations, Failure, InitialValueProblem, least_amount
 from .._results.codes import first_failure, passed_on
@@ -21,6 +23,7 @@ from .base import Extension, Path, ReadingTimes, System
 from .integrator import Integrator
 from .maps import pulse_maps_of
 from .seasons import before_next_season
+from .tangent_inverses import EachRow, state_inverse, tangents_inverse
 from .tangents import (
     Linearisation,
     Stretching,
@@ -31,6 +34,9 @@ from .tangents import (
     orthonormal,
     renormalised,
 )
+
+# Up to this many entries, a state with its departures takes its exact, dense Jacobian.
+_MOST_DENSE = 200
 
 _STATUSES = {
     Failure.STALLED: Status.DIVERGED,
@@ -75,7 +81,7 @@ class FlowSystem(ContinuousTime):
         extension: Extension | None = None,
     ) -> Path:
         """An extension may pass through negative densities, as a branch does."""
-        x0 = y0 if extension is None else y0[0]
+        x0, integrator = y0 if extension is None else y0[0], self._chosen(integrator)
         entries = self._entries(x0, y0, nonnegative=extension is None)
         found = integrate(
             InitialValueProblem(_Orbit(self.ready(), extension), times, entries, integrator), y0
@@ -97,11 +103,12 @@ class FlowSystem(ContinuousTime):
         direction that contracts fast does not shorten the steps.
         """
         vectors = orthonormal(start.vectors, linearisation.rank)[0]
+        integrator = self._chosen(integrator)
         # Liouville's formula, which the traces serve, leaves pulses out.
         start = Tangents(start.state, vectors, None if self.model.pulses else start.traces)
         y0, unpacked = ravel_pytree((start, no_growth(vectors, linearisation.rank)))
         # An implicit solver's long steps would stray too far from orthonormal vectors.
-        each_stage = len(vectors) == 1 or integrator.solver is not None
+        each_stage = len(vectors) == 1 or not integrator.is_explicit
         equations = _Stretched(self.ready(), linearisation, vectors, unpacked, each_stage)
         every = jnp.concatenate([jnp.full(1, since, y0.dtype), jnp.asarray(times, y0.dtype)])
         entries = self._entries(start.state, y0, nonnegative=True)
@@ -109,6 +116,14 @@ class FlowSystem(ContinuousTime):
         _, logs = jax.vmap(unpacked)(found.states[1:])
         status = first_failure(passed_on(_status(found)), (found.ran_out, Status.RAN_OUT))
         return Stretching(unpacked(found.states[-1])[0], logs[1:] - logs[:1], status)
+
+    def _chosen(self, integrator: Integrator) -> Integrator:
+        """With the stiff solver in the explicit one's place, if an earlier try has found that needed."""
+        if not integrator.is_explicit:
+            return integrator
+        if self.model._if_stiff == "solve":
+            return replaced(integrator, solver="stiff")
+        return replaced(integrator, stops_early=self.model._if_stiff == "stop")
 
     def _entries(self, x0: FlatOrFull, y0: Array, *, nonnegative: bool) -> Entries:
         """For a state that starts with the densities `x0`. The rest of it is of the order of 1."""
@@ -170,6 +185,13 @@ class _Orbit(_Interrupted):
     def rate(self, t: Scalar, y: Array) -> Array:
         return self.system.extended(self.extension, t, y)
 
+    def inverse(self, t: Scalar, y: Array, shift: Scalar) -> Inverse:
+        if self.extension is None:
+            return state_inverse(self.system, t, y, shift)
+        if y.size <= _MOST_DENSE:
+            return super().inverse(t, y, shift)
+        return EachRow(state_inverse(self.system, t, y[0], shift), y[0].size)
+
     def pulsed(self, pulse: System, t: Scalar, y: Array) -> Array:
         return pulse.extended(self.extension, t, y)
 
@@ -191,6 +213,12 @@ class _Stretched(_Interrupted):
         # Keeping the weights fixed makes the solver's small errors neutral, not growing.
         turning = turning if weights is None else _combined(weights, turning)
         return ravel_pytree((moved._replace(vectors=turning), growth))[0]
+
+    def inverse(self, t: Scalar, y: Vector, shift: Scalar) -> Inverse:
+        if y.size <= _MOST_DENSE:
+            return super().inverse(t, y, shift)
+        now, growth = self.unpacked(y)[0], self.unpacked(self.rate(t, y))[1]
+        return tangents_inverse(self.system, self.linearisation, t, now, growth, shift)
 
     def pulsed(self, pulse: System, t: Scalar, y: Vector) -> Vector:
         (now, logs), rank = self.unpacked(y), self.linearisation.rank

@@ -1,7 +1,7 @@
 """A user's choices for integrating a flow, checked."""
 
 import dataclasses
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
 import diffrax
 import jax.numpy as jnp
@@ -59,10 +59,10 @@ def checked_integrator(
     return Integrator(rtol, atol, unresolved, max_step, _checked_solver(solver), derivatives)
 
 
-def _checked_solver(solver: Solver) -> diffrax.AbstractSolver | None:
+def _checked_solver(solver: Solver) -> Literal["explicit", "stiff"] | diffrax.AbstractSolver:
     if not isinstance(solver, diffrax.AbstractSolver):
         one_of("solver", solver, ("explicit", "stiff"))
-        return diffrax.Kvaerno5() if solver == "stiff" else None
+        return "stiff" if solver == "stiff" else "explicit"
     if not isinstance(solver, diffrax.AbstractAdaptiveSolver):
         raise ValueError(
             f"solver {type(solver).__name__} has no error estimate to choose its steps by; "
