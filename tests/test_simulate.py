@@ -136,15 +136,14 @@ def test_movement_without_loss_conserves_numbers(seed, m):
     assert abs(densities[-1] - x0).max() > 1e-4
 
 
-def test_a_stiff_chain_is_marked_and_then_solved():
+def test_a_stiff_chain_is_marked_under_jit_and_otherwise_solved():
     model, x0 = logistic(jm.chain(1000), r=0.0, m=1e6), np.linspace(0, 1, 1000) ** 2
-    with pytest.warns(jm.JaxmetaWarning, match='solver="stiff"'):
-        run = jm.simulate(model, x0, [0, 0.1, 10])
+    run = jax.jit(lambda x0: jm.simulate(model, x0, [0, 0.1, 10]))(x0)
     assert run.status == jm.Status.STIFF
     assert np.isnan(run.densities[-1]).all()
     values, vectors = scipy.linalg.eigh(chain_matrix(1000) - np.eye(1000))
     wanted = vectors @ (np.exp(1e5 * values) * (x0 @ vectors))
-    run = jm.simulate(model, x0, [0, 0.1, 10], solver="stiff", rtol=1e-6, atol=1e-8)
+    run = jm.simulate(model, x0, [0, 0.1, 10], rtol=1e-6, atol=1e-8)
     np.testing.assert_allclose(run.densities[1, 0], wanted, atol=1e-6)
     np.testing.assert_allclose(run.densities[2, 0], x0.mean(), atol=1e-6)
 

@@ -68,11 +68,6 @@ CASES = {
         ),
         ("a", 1.0, 3.0),
     ),
-    Status.STIFF: (
-        lambda m: jm.simulate(m, [2.0], [0, 100]),
-        one_species(lambda n, a: a * (1 - n)),
-        ("a", 1.0, 1e9),
-    ),
     # dn/dt = a n^2 reaches infinity at t = 1 / a.
     Status.DIVERGED: (
         lambda m: jm.simulate(m, [1.0], [0, 2]),

@@ -24,6 +24,7 @@ from .._space.landscape import Landscape
 from .._system.base import System
 from .._system.choice import system_of
 from .._system.starts import recorded_rule, start_by_rule, state_of
+from .._system.stiffness import when_stiff
 from .._types import Checked, Code, FlatOrFull, Numbers, Scalar, State
 from ..kernels._base import Kernel
 from . import observations
@@ -211,7 +212,12 @@ def censuses_setup(
         bool(one_step),
         _SolverOptions(**options),
     )
-    if status := Status(int(_status_at(likelihood, values))):
+    status = _status_at(likelihood, values)
+    if status == Status.STIFF:
+        options = {**options, "solver": "stiff"}
+        likelihood = replaced(likelihood, options=_SolverOptions(**options))
+        status = _status_at(likelihood, values)
+    if status:
         raise ValueError(
             f"the model fails at its own parameters, where the fit starts. {status.advice}"
         )
@@ -236,6 +242,30 @@ def _checked_start(system: System, x0: Start) -> FlatOrFull | Rule:
     return jnp.asarray(state_of(system, "x0", x0))
 
 
+def _status_at(likelihood: CensusLikelihood, values: Values) -> Status:
+    """That of one run; STIFF wherever the stiff solver would be quicker."""
+    trial = replaced(likelihood, model=when_stiff(likelihood.model, "stop"))
+    return Status(int(_status_of_run(trial, {k: float(v) for k, v in values.items()})))
+
+
 @jax.jit
-def _status_at(likelihood: CensusLikelihood, values: Values) -> Code:
+def _status_of_run(likelihood: CensusLikelihood, values: Values) -> Code:
     return likelihood.predicted(values)[1]
+
+
+def stiff_setup_near(setup: Setup, u: ByParameter) -> Setup | None:
+    """The same fit with the stiff solver, if the explicit one cannot go everywhere near the optimum `u`.
+
+    A run that fails has no likelihood, so stiffness would act as a wall that the data did not set.
+    """
+    likelihood = setup.likelihood
+    if not isinstance(likelihood, CensusLikelihood) or likelihood.options.solver != "explicit":
+        return None
+    near = np.asarray(u) + np.vstack([np.eye(len(u)), -np.eye(len(u))])
+    if all(_status_at(likelihood, likelihood.values(v)) != Status.STIFF for v in near):
+        return None
+    options = likelihood.options._replace(solver="stiff")
+    return setup._replace(
+        likelihood=replaced(likelihood, options=options),
+        arguments={**setup.arguments, "options": options._asdict()},
+    )

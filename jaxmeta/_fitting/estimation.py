@@ -7,6 +7,7 @@ import numpy as np
 from .._results.messages import warn
 from .._results.status import Status
 from ..kernels._names import name_of
+from .censuses import stiff_setup_near
 from .likelihood import Setup
 from .optimiser import Optimum, minimise
 from .parameters import Parameter, Starts
@@ -34,6 +35,8 @@ def estimate(setup: Setup) -> Fit:
             "the likelihood is 0 or undefined at every start. Check the data's units and any fixed "
             "values, or try a family with a longer tail."
         )
+    if (stiff := stiff_setup_near(setup, optimum.u)) is not None:
+        return estimate(stiff)
     # A profile may come upon a better optimum, from which the search then starts again.
     for _ in range(_SEARCHES):
         profiles = _wide_profiles(setup, optimum)

@@ -57,8 +57,8 @@ _ADVICE = {
         "Check the movement rule and its parameters."
     ),
     Status.STIFF: (
-        "The equations are stiff: the explicit solver would need over a million tiny steps. "
-        'Pass solver="stiff".'
+        "The equations are stiff, so the explicit solver's steps are tiny. It cannot hand over by itself "
+        'under jit, vmap or grad, or for a model that a sweep\'s analysis builds. Pass solver="stiff".'
     ),
     Status.DIVERGED: (
         "The densities diverged, or the equations gave NaN. Check the signs, the parameters "

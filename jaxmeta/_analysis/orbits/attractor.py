@@ -19,6 +19,7 @@ from ..._system.integrator import Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_memoryless
 from ..._system.starts import start_and
+from ..._system.stiffness import stiff_if_needed
 from ..._types import Checked, Code, Flag, Number, Scalar, State
 from .exponents import BATCHES
 from .lyapunov import largest_exponents
@@ -103,6 +104,7 @@ def attractor(
     )
 
 
+@stiff_if_needed
 @compiled
 def _attractor(
     system: System,

@@ -23,6 +23,7 @@ from ..._system.integrator import Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_dense, require_memoryless
 from ..._system.starts import either
+from ..._system.stiffness import stiff_if_needed
 from ..._types import Numbers
 from ..equilibria.classifier import Leading, classify, growth_rates, neutral_margin
 from .cycles import Search, find_cycle, mode_monodromy, monodromy
@@ -136,6 +137,7 @@ def cycle_search(system: System, period: Any, longest: int) -> Search:
     return Search(stride, period, longest, steps)
 
 
+@stiff_if_needed
 @compiled
 def _floquet(
     system: System,

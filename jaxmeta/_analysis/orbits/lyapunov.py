@@ -18,6 +18,7 @@ from ..._system.integrator import Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_memoryless
 from ..._system.starts import start_and
+from ..._system.stiffness import stiff_if_needed
 from ..._system.tangents import OfWholeState, Tangents, generic_vectors
 from ..._system.units import in_own_units
 from ..._types import Checked, Number, State
@@ -102,6 +103,7 @@ def lyapunov(
     return reported(replaced(found, history=None), "lyapunov")
 
 
+@stiff_if_needed
 @compiled
 def largest_exponents(
     system: System, x0: Checked, times: ReadingTimes, count: int, integrator: Integrator

@@ -24,6 +24,7 @@ from ..._system.choice import system_of
 from ..._system.diffusion import is_ill_posed
 from ..._system.integrator import Solver, checked_integrator
 from ..._system.starts import start_and, start_of
+from ..._system.stiffness import stiff_if_needed
 from ..._types import ByTime, Checked, Count, Numbers
 
 
@@ -71,7 +72,8 @@ def simulate(
         rtol: A flow's relative error a step: 1e-8 by default, 1e-5 in float32.
         atol: Its absolute error a step. By default there is none: a density keeps its relative
             accuracy however rare it becomes. Give one to save steps where that does not matter.
-        solver: "explicit" (Tsit5), "stiff" (Kvaerno5), or any adaptive diffrax solver.
+        solver: "explicit" (Tsit5), "stiff" (backward differentiation formulas), or any adaptive
+            diffrax solver. An "explicit" run that turns out stiff is redone with "stiff".
         max_step: The longest step.
         derivatives: "reverse" serves `jax.grad` of a flow; "forward" serves `jax.jacfwd` and
             `jax.jvp`. A map takes both.
@@ -100,6 +102,7 @@ def _warn_of_pulses_at_start(system: System, start: Checked) -> None:
             )
 
 
+@stiff_if_needed
 @compiled
 def _simulate(
     system: System, x0: Checked, times: ByTime, integrator: Integrator, schedule: Hashable

@@ -17,6 +17,7 @@ from ..._system.integrator import Integrator, Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import flat_only, require_memoryless, require_modes
 from ..._system.starts import start_and
+from ..._system.stiffness import stiff_if_needed
 from ..._system.tangents import Tangents, generic_vectors
 from ..._system.units import in_own_units
 from ..._types import ByMode, Checked, Flag, Number, Numbers, Scalar
@@ -140,6 +141,7 @@ def synchrony(
     return reported(_synchrony(system, start, times, given, integrator), "synchrony")
 
 
+@stiff_if_needed
 @compiled
 def _synchrony(
     system: System, x0: Checked, times: ReadingTimes, given: ByMode | None, integrator: Integrator
