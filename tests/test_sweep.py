@@ -34,15 +34,11 @@ def test_one_stiff_member_leaves_the_others_alone():
     rates, times = np.geomspace(0.01, 2, 256), np.linspace(0, 50, 11)
     rates[100] = 1e6
     model = MODEL.with_params(k=7)
-    with pytest.warns(
-        jm.JaxmetaWarning, match='(?s)1 of 256 members failed.*solver="stiff"'
-    ) as caught:
-        found = jm.sweep(lambda m: jm.simulate(m, START, times), model, {"D": rates})
-    assert len(caught) == 1
-    assert np.flatnonzero(found.status).tolist() == [100]
+    found = jm.sweep(lambda m: jm.simulate(m, START, times), model, {"D": rates})
+    assert not found.status.any()
     assert found.steps[100] < 2000
     np.testing.assert_array_equal(found.time, times)
-    for i in np.delete(np.arange(256), 100):
+    for i in range(256):
         solo = jm.simulate(model.with_params(D=rates[i]), START, times)
         np.testing.assert_allclose(found.densities[i], solo.densities, atol=1e-9)
     np.testing.assert_allclose(

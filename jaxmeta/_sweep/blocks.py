@@ -5,15 +5,16 @@ import queue
 import threading
 import time
 from collections.abc import Callable, Iterable
-from typing import Protocol
 
 import numpy as np
 from jaxtyping import Int
 
 from .._compiler.threads import started_thread
 from .backends import automatic
+from .executors import Backend, Executor
 from .program import Program
-from .schedule import Capacity, Choice, Lengths, Waiting, timed_lengths
+from .schedule import Lengths, Waiting, timed_lengths
+from .stiff_members import StiffMembers
 
 # Long enough to hide the cost of a call, short enough for progress and balance.
 _BLOCK_SECONDS = 0.05
@@ -25,34 +26,6 @@ _GRACE_SECONDS = 1.0
 Deliver = Callable[[range, list[np.ndarray]], None]
 
 
-class Executor(Protocol):
-    """A back end, set up for one sweep. It computes blocks, and leaves their order to `Runner`.
-
-    Several threads call it at once. `device` counts from 0 to `capacity.devices - 1`.
-    """
-
-    @property
-    def capacity(self) -> Capacity:
-        """The blocks that it can run."""
-
-    @property
-    def choice(self) -> Choice:
-        """Which back end it is, and why that was chosen."""
-
-    def prepare(self, length: int, device: int) -> None:
-        """Compile whatever a block of this length still needs. This is not timed."""
-
-    def run(self, numbers: Int[np.ndarray, " member"], device: int) -> list[np.ndarray]:
-        """Each variable of these members, with the members along its first axis."""
-
-    def stop(self) -> None:
-        """Make the calls of `run` that are under way raise soon, if that can be done."""
-
-
-# Sets up a back end for (a program, how many members it will run, threads a device or None for all).
-Backend = Callable[[Program, int, int | None], Executor]
-
-
 class Runner:
     """Hands out blocks of members to threads; a back end releases the GIL while each runs."""
 
@@ -61,6 +34,7 @@ class Runner:
     ) -> None:
         self._program, self._backend, self._threads = program, backend, threads
         self._executor: Executor | None = None
+        self._stiff = StiffMembers(program, backend, threads)
 
     def prepared(self, members: int) -> Executor:
         """The back end, set up at the first call for about this many members."""
@@ -113,6 +87,7 @@ class Runner:
         except BaseException:
             stopping.set()
             executor.stop()
+            self._stiff.stop()
             deadline = time.monotonic() + _GRACE_SECONDS
             for thread in filter(threading.Thread.is_alive, threads):
                 thread.join(max(0, deadline - time.monotonic()))
@@ -126,7 +101,7 @@ class Runner:
     ) -> list[np.ndarray]:
         # Spare places repeat the last member, so they cost no more steps than it does.
         padded = np.append(numbers, np.full(length - len(numbers), numbers[-1]))
-        return self.prepared(length).run(padded, device)
+        return self._stiff.redone(numbers, self.prepared(length).run(padded, device), device)
 
 
 def _deliver_spans(spans: Iterable[range], values: list[np.ndarray], deliver: Deliver) -> None:

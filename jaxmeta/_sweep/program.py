@@ -14,13 +14,14 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr
 
-from .._model.model import Model
+from .._model.model import IfStiff, Model
 from .._model.rules import NUMPY_ERRORS, NUMPY_REMEDY
 from .._results import checks
 from .._results.messages import warn
 from .._results.result import Seed
 from .._system.choice import system_of
 from .._system.integrator import Tolerances
+from .._system.stiffness import when_stiff
 from .._tracing.evaluation import used_inputs
 from .._tracing.markers import read_markers
 from .._tracing.programs import digest, opened
@@ -43,7 +44,12 @@ class Program:
     """
 
     def __init__(
-        self, analysis: Analysis, model: Model, members: Members, keep: Sequence[str] | None
+        self,
+        analysis: Analysis,
+        model: Model,
+        members: Members,
+        keep: Sequence[str] | None,
+        if_stiff: IfStiff = "stop",
     ) -> None:
         self.members, self.outputs = members, Outputs()
         self.arguments, self.seeds = (analysis, model, members, keep), list[str]()
@@ -57,7 +63,7 @@ class Program:
             for c in members.columns
         ]
         self.tolerances: list[Tolerances] = []
-        written, names = self._as_written(analysis, model)
+        written, names = self._as_written(analysis, when_stiff(model, if_stiff))
         traced_labels: list[str] = []
 
         def member(*values: Array) -> list[Array]:
@@ -82,7 +88,8 @@ class Program:
                 "sweep cannot run under jit, vmap or grad; put those inside the analysis."
             )
         self._label(traced_labels)
-        self._warn_of_idle_axes(model)
+        if if_stiff != "solve":
+            self._warn_of_idle_axes(model)
 
     def _as_written(self, analysis: Analysis, model: Model) -> tuple[ClosedJaxpr, list[str]]:
         """The program of one member, and the names of its outputs."""

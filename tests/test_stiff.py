@@ -1,0 +1,109 @@
+"""The stiff solver, with dense, sparse and matrix-free solves, and the turn to it."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+from support import ring_matrix, scipy_run
+
+import jaxmeta as jm
+
+
+def uneven_growth(space, seed=0):
+    """A linear model, and its matrix for a rate of movement."""
+    rates = np.random.default_rng(seed).uniform(-1, 1, space.patches)
+    params = {"r": jm.per_patch(rates), "D": 1e4}
+    model = jm.Model(["n"], jm.Flow(lambda x, p: p.r * x.n), jm.Emigration("D"), space, params)
+    moving = np.asarray(space.matrix()).T - np.eye(space.patches)
+    return model, lambda d: np.diag(rates) + d * moving
+
+
+def river(n):
+    return jm.network(0.7 * np.eye(n, k=1) + 0.3 * np.eye(n, k=-1), normalise=True)
+
+
+def test_robertsons_reactions_over_eleven_decades():
+    def rates(t, y):
+        a, b, c = y
+        return -0.04 * a + 1e4 * b * c, 0.04 * a - 1e4 * b * c - 3e7 * b**2, 3e7 * b**2
+
+    times = np.append(0, np.geomspace(1e-2, 1e9, 12))
+    run = jm.simulate(jm.Model([*"abc"], jm.Flow(lambda x, p: rates(0, x))), (1, 0, 0), times)
+    wanted = scipy_run(rates, [1.0, 0, 0], times, method="LSODA", atol=1e-24, rtol=1e-11)
+    np.testing.assert_allclose(run.densities[..., 0], wanted, rtol=1e-6)
+    assert run.steps < 4000
+
+
+@pytest.mark.parametrize(
+    "space", [jm.ring(5), river(120), jm.complete(520)], ids=["dense", "sparse", "krylov"]
+)
+def test_a_run_and_its_gradient_follow_the_matrix_exponential(space):
+    model, matrix = uneven_growth(space)
+    x0 = np.linspace(1, 2, space.patches)
+
+    def total(d):
+        run = jm.simulate(model.with_params(D=d), x0, [0, 2], solver="stiff")
+        return run.densities[-1, 0] @ x0, run.steps
+
+    (value, steps), slope = jax.jit(jax.value_and_grad(total, has_aux=True))(300.0)
+    whole, change = scipy.linalg.expm_frechet(2 * matrix(300), 2 * (matrix(1) - matrix(0)))
+    assert value == pytest.approx(x0 @ whole @ x0, rel=1e-6)
+    assert slope == pytest.approx(x0 @ change @ x0, rel=1e-4)
+    assert steps < 2000
+
+
+def test_a_derivative_is_right_where_the_state_is_at_rest():
+    model = jm.Model(["n"], jm.Flow(lambda x, p: p.a - x.n), params={"a": 1.0})
+    times = np.array([0, 1, 3, 30.0])
+
+    def run(a):
+        changed = model.with_params(a=a)
+        return jm.simulate(changed, [1.0], times, solver="stiff", derivatives="forward").densities
+
+    slopes = jax.jit(jax.jacfwd(run))(1.0)
+    np.testing.assert_allclose(slopes.ravel(), 1 - np.exp(-times), atol=3e-4)
+
+
+def test_a_sweep_redoes_only_its_stiff_members(tmp_path):
+    model, matrix = uneven_growth(jm.ring(150))
+    x0, rates = np.linspace(1, 2, 150), [1.0, 1e5, 3.0, 1e7]
+    found = jm.sweep(lambda m: jm.simulate(m, x0, [0, 5]), model, {"D": rates}, tmp_path / "s")
+    for d, densities in zip(rates, found.densities.values, strict=True):
+        np.testing.assert_allclose(
+            densities[-1, 0], scipy.linalg.expm(5 * matrix(d)) @ x0, rtol=1e-5
+        )
+    assert found.steps.max() < 1500
+    assert found.steps[0] < 100
+
+
+def test_a_model_that_the_analysis_builds_stays_stiff_and_says_why():
+    def analysis(_, a):
+        model = jm.Model(["n"], jm.Flow(lambda x, p: p.a * (1 - x.n)), params={"a": a})
+        return jm.simulate(model, [2.0], [0, 100])
+
+    with pytest.warns(jm.JaxmetaWarning, match='(?s)1 of 2 members failed.*solver="stiff"'):
+        found = jm.sweep(analysis, uneven_growth(jm.ring(2))[0], {"a": [1.0, 1e9]})
+    assert found.status.values.tolist() == [0, jm.Status.STIFF]
+
+
+def test_the_leading_exponent_of_a_large_stiff_system():
+    def rate(x, p):
+        return x.n * (p.k - x.n)
+
+    k = np.random.default_rng(0).uniform(0.5, 1.5, 150)
+    model = jm.Model(["n"], jm.Flow(rate), jm.Emigration(1e6), jm.ring(150), {"k": jm.per_patch(k)})
+    found = jm.lyapunov(model, k, 20, transient=20)
+    matrix = np.diag(k - 2 * np.asarray(found.state[0])) + 1e6 * (ring_matrix(150) - np.eye(150))
+    assert found.exponents[0] == pytest.approx(np.linalg.eigvalsh(matrix)[-1], rel=1e-5)
+
+
+def test_a_fit_turns_to_the_stiff_solver():
+    def rate(x, p):
+        return p.r * x.n * (1 - x.lagged), 1e8 * (x.n - x.lagged)
+
+    model, times = jm.Model(["n", "lagged"], jm.Flow(rate), params={"r": 0.5}), np.arange(8.0)
+    counts = 1e4 / (1 + 9 * np.exp(-0.8 * times))
+    fit = jm.fit_model(
+        model, {"n": counts.round()[None]}, ["r"], times=times, x0=(0.1, 0.1), effort=1e4, starts=1
+    )
+    assert fit.params["r"] == pytest.approx(0.8, rel=1e-3)
