@@ -13,6 +13,7 @@ NAMES = [
     "lyapunov",
     "lorenz",
     "cycles",
+    "stiff",
     "published",
     "first_calls",
     "fit",
