@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from .._types import Flag, Matrix
+from .._types import Flag, Matrix, Vector
 from .eigen import entry_at
 from .linear import identity_like, positions, product, solve
 
@@ -34,7 +34,7 @@ def may_be_singular(matrix: Matrix, sizes: Matrix) -> Flag:
     return ~(abs(found).max() < jnp.finfo(matrix.dtype).eps ** -0.45)
 
 
-def dependent_rows(matrix: Matrix, sizes: Matrix) -> tuple[Weights, Pivots]:
+def dependent_rows(matrix: Matrix, sizes: Matrix, priority: Vector) -> tuple[Weights, Pivots]:
     """For each row that depends on the others, the weights `w` with `w @ matrix = 0`; and the pivots.
 
     This is Gaussian elimination with complete pivoting. An entry counts as 0 once it has cancelled
@@ -42,8 +42,9 @@ def dependent_rows(matrix: Matrix, sizes: Matrix) -> tuple[Weights, Pivots]:
     that is merely small is never taken for a dependent one. Not differentiable; see `following`.
 
     Args:
-        matrix: Its smallest rows are the ones that come out as dependent.
+        matrix: The rows to compare.
         sizes: For each entry, the size to which its rounding error is proportional.
+        priority: A factor on each row's claim to be a pivot. Rows with the least come out as dependent.
 
     Returns:
         A dependent row has weight 1 in its own combination and 0 in the others'. The remaining rows of
@@ -58,7 +59,7 @@ def dependent_rows(matrix: Matrix, sizes: Matrix) -> tuple[Weights, Pivots]:
         # Prefer a pivot that is large, in a column whose entries have lost few digits by cancelling.
         left = jnp.where(free & (s.sizes > 0), abs(rest) / s.sizes, 1)
         merit = jnp.where(free, abs(rest) * left * (left.min(0, keepdims=True) + tolerance), 0)
-        i = lax.argmax(merit.max(1), 0, jnp.int32)
+        i = lax.argmax(merit.max(1) * priority, 0, jnp.int32)
         best, going = entry_at(merit, i), merit.max() > 0
         j = lax.argmax(best, 0, jnp.int32)
         pivot_row = entry_at(rest, i)

@@ -27,6 +27,8 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 17
     UNDERFLOW = 18
     RAN_OUT = 19
+    IN_DOUBT = 20
+    NOT_SMOOTH = 21
     BAD_PULSE = 25
     KERNEL_TOO_WIDE = 40
     NO_PEAK = 41
@@ -121,6 +123,14 @@ _ADVICE = {
     Status.KERNEL_TOO_WIDE: (
         "The kernel has outgrown the links that its sparse landscape kept. Build the landscape with a "
         "longer reach=, or with the widest kernel that will be tried."
+    ),
+    Status.IN_DOUBT: (
+        "Rounding could change the sign of the leading growth, as where species drift in opposite "
+        "directions along a long chain. Use fewer patches, or judge by a simulation."
+    ),
+    Status.NOT_SMOOTH: (
+        "The multiplier along the cycle is not 1, so the others cannot be trusted. A rule that jumps "
+        "at a threshold does this: smooth the switch, with jm.hill for instance. Otherwise lower rtol."
     ),
     Status.NOT_FINITE: (
         "The result holds NaN. Look for a division by zero, or a root or logarithm of a "

@@ -16,11 +16,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from .._compiler.calls import compiled
 from .._numerics.dependence import Weights, annuls, dependent_rows, following, may_be_singular
 from .._numerics.linear import identity_like
 from .._numerics.newton import value_and_jacobian
+from .._results import checks
 from .._space.base import Space
-from .._types import ByMode, Count, Flag, FlatOrFull, Scalar, Time, Vector
+from .._types import ByMode, Checked, Count, Flag, FlatOrFull, Scalar, Time, Vector
 from .base import System
 
 # A forced system is read at this many times of its period, so that a short season is seen.
@@ -87,6 +89,27 @@ class _Search(NamedTuple):
     going: Flag
 
 
+def may_conserve(system: System, x: Checked, in_full: bool = False) -> bool:
+    """False if it is known now that there is no total, so that their search need not be compiled."""
+    if checks.traced(system, x):
+        return True
+    singular = _singular_near(system, x, in_full)
+    return checks.traced(singular) or bool(singular)
+
+
+@compiled
+def _singular_near(system: System, x: Checked, in_full: bool) -> Flag:
+    own = _densities(system.in_every_patch(x) if in_full else jnp.asarray(x), _ABSENT[0])
+    # Drift leaves a Jacobian all but singular at some densities; a total makes it so at all.
+    probes = _probes(own, jnp.full_like(own, _largest(own)))[::2]
+    return lax.map(lambda probe: _is_singular(system, probe), probes).all()
+
+
+def no_totals(x: FlatOrFull) -> Totals:
+    """For a system that is known to conserve nothing."""
+    return Totals(jnp.zeros(x.size, bool), jnp.zeros((x.size, x.size), x.dtype), jnp.int32(0))
+
+
 def conserved_totals(system: System, x: FlatOrFull, period: Time | None = None) -> Totals:
     """The totals that the equations and any pulses keep, near densities of the size of `x`.
 
@@ -142,7 +165,10 @@ def _candidate(system: System, probes: _Probes, period: Time | None) -> tuple[_C
     columns, sizes = (_by_kind(v, probes.ndim == 2) for v in _with_pulses(system, probes, period))
     usable = jnp.isfinite(sizes[:, :, :2]).all()
     fitted = (jnp.where(usable, _side_by_side(v[:, :, :2]), 0) for v in (columns, sizes))
-    weights, pivots = jax.vmap(dependent_rows)(*fitted)
+    # A rare species must keep its own equation: a total is too coarse to fix its density.
+    rarity = abs(probes[0] / probes[2]).ravel()
+    priority = jnp.minimum(rarity / rarity.min(), 1e3)
+    weights, pivots = jax.vmap(dependent_rows, (0, 0, None))(*fitted, priority)
     kept = (pivots < 0) & jax.vmap(annuls)(weights, columns[:, :, 2], sizes[:, :, 2]) & usable
     return _Candidate(jnp.where(kept[0][:, None], weights[0], 0), pivots, kept, probes), weights[0]
 
@@ -188,7 +214,7 @@ def _side_by_side(columns: _Columns) -> Float[Array, "pattern entry column"]:
 
 def _with_pulses(system: System, probes: _Probes, period: Time | None) -> tuple[_Columns, _Columns]:
     """All columns and their sizes. Rows are divided by the first probe, and so have no unit."""
-    parts = [_sampled(s, probes, period) for s in (system, *getattr(system, "pulse_maps", ()))]
+    parts = [_sampled(s, probes, period) for s in (system, *system.pulse_maps)]
     units = probes[0].reshape(1, -1, 1, 1)
     columns, sizes = (jnp.concatenate(v, 3) for v in zip(*parts, strict=True))
     return columns / units, sizes / abs(units)

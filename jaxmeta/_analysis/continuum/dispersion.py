@@ -1,28 +1,32 @@
 """The dispersion relation: growth by wavenumber on a line or plane without edges."""
 
-from typing import Any
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Complex, Float
 
 from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
 from ..._modules import replaced
 from ..._numerics.eigen import entry_at
 from ..._results import checks
-from ..._results.codes import first_failure, in_words, passed_on
+from ..._results.codes import in_words
 from ..._results.result import Labels, Result, auxiliary, blanked, reported, variable
-from ..._results.status import Status
 from ..._results.verdicts import Verdict
 from ..._system.base import System
 from ..._system.choice import system_of
+from ..._system.conserved import may_conserve
 from ..._system.requirements import flat_only, require_steady, without_edges
 from ..._system.starts import either, start_of
-from ..._types import Numbers
-from ..equilibria.classifier import classify
-from ..equilibria.equilibrium import find_equilibrium
+from ..._types import BySpecies, Checked, Code, Count, Flag, Numbers, Scalar
+from ..equilibria.classifier import Leading, classify
+from ..equilibria.equilibrium import Allowed, Equilibrium, search_equilibrium
+from ..equilibria.linearised import extinction_cause, linearised_status
 from ..equilibria.spectrum import Spectrum, leading, spectrum
+
+ByWave: TypeAlias = Float[Array, " wavenumber"]
 
 _MOST_BANDS = 8
 
@@ -40,21 +44,27 @@ class Dispersion(Result):
         leading_wavenumber: The wavenumber that has it.
         frequency, stable, dispersal_driven, verdict: As for `Stability`, over these wavenumbers.
         wavenumbers: Those asked for.
+        conserved, extinct: As for `Stability`.
     """
 
-    equilibrium: Array = variable("species")
-    growth: Array = variable("wavenumber")
-    eigenvalues: Array = variable("wavenumber", "root")
-    bands: Array = variable("band", "end")
-    leading_growth: Array = variable()
-    leading_wavenumber: Array = variable()
-    frequency: Array = variable()
-    stable: Array = variable()
-    dispersal_driven: Array = variable()
-    verdict: Array = variable(codes=Verdict)
-    wavenumbers: Any = auxiliary()
+    equilibrium: BySpecies = variable("species")
+    growth: ByWave = variable("wavenumber")
+    eigenvalues: Complex[Array, "wavenumber root"] = variable("wavenumber", "root")
+    bands: Float[Array, "band end"] = variable("band", "end")
+    leading_growth: Scalar = variable()
+    leading_wavenumber: Scalar = variable()
+    frequency: Scalar = variable()
+    stable: Flag = variable()
+    dispersal_driven: Flag = variable()
+    verdict: Code = variable(codes=Verdict)
+    wavenumbers: Checked = auxiliary()
     species: tuple[str, ...] = auxiliary(static=True)
+    conserved: Count | None = variable(optional=True)
+    extinct: Bool[Array, " species"] | None = variable("species", optional=True)
     _rows = "wavenumber"
+
+    def _cause(self) -> str:
+        return extinction_cause(self.status, self.species, self.extinct)
 
     @property
     def verdict_name(self) -> str | np.ndarray:
@@ -70,6 +80,7 @@ def dispersion(
     guess: Start | None = None,
     wavenumbers: Numbers | None = None,
     *,
+    allow_extinct: bool = False,
     x0: Start | None = None,
 ) -> Dispersion:
     """Growth by wavenumber, from the kernel's own Fourier transform; edges and grid play no part.
@@ -78,6 +89,7 @@ def dispersion(
         model: A model on a `line` or `plane`. In the plane, waves run along x.
         guess: As for `stability`.
         wavenumbers: In radians a unit of length; by default 201, up to the grid's highest.
+        allow_extinct: As for `stability`.
         x0: Another name for `guess`.
     """
     system = system_of(model)
@@ -90,8 +102,10 @@ def dispersion(
     if wavenumbers.ndim > 1 or wavenumbers.size == 0:
         raise ValueError(f"wavenumbers must be a list of numbers, got shape {wavenumbers.shape}.")
     wavenumbers = wavenumbers.reshape(-1)
+    allowed = Allowed(bool(allow_extinct), may_conserve(system, guess))
     found = replaced(
-        _dispersion(system, guess, wavenumbers.astype(system.dtype)), wavenumbers=wavenumbers
+        _dispersion(system, jnp.asarray(guess), jnp.asarray(wavenumbers, system.dtype), allowed),
+        wavenumbers=wavenumbers,
     )
     if not checks.traced(found.bands):
         bands = np.asarray(found.bands)
@@ -100,52 +114,59 @@ def dispersion(
 
 
 @compiled
-def _dispersion(system: System, guess: Array, wavenumbers: Array) -> Dispersion:
-    x, status = find_equilibrium(system, guess)
-
-    def at(k: Array, system: System = system, x: Array = x) -> Spectrum:
-        matrices = system.pattern_matrices(0.0, x, lambda space: space._wave_factor(k))
-        return spectrum(matrices, system.is_map)
-
-    every = jnp.concatenate([jnp.zeros(1, x.dtype), wavenumbers])
-    found = at(every)
-    fastest = leading(found, jnp.int32(0), system.is_map)
-    status = first_failure(
-        passed_on(status),
-        passed_on(system.rate_status(0.0, x)),
-        (jnp.isnan(fastest.growth).any(), Status.NOT_FINITE),
-    )
+def _dispersion(
+    system: System, guess: BySpecies, wavenumbers: ByWave, allowed: Allowed
+) -> Dispersion:
+    found = search_equilibrium(system, guess, allowed)
+    every = jnp.concatenate([jnp.zeros(1, guess.dtype), wavenumbers])
+    roots, fastest = _waves(system, found, every)
+    status = linearised_status(system, found, roots.growth[0])
     grows, failed = fastest.growth > fastest.margin, status != 0
-    judged = classify(fastest, system.is_map, failed=failed, unstable_alone=grows[0])._asdict()
+    verdict = classify(fastest, system.is_map, failed=failed, unstable_alone=grows[0])._asdict()
     return Dispersion(
         status=status,
-        equilibrium=blanked(failed, x),
+        equilibrium=blanked(failed, found.state),
         growth=blanked(failed, fastest.growth[1:]),
-        eigenvalues=blanked(failed, lax.complex(found.real, found.imaginary).T[1:]),
-        bands=blanked(failed, _bands(at, lax.stop_gradient((system, x)), wavenumbers, grows[1:])),
-        leading_wavenumber=blanked(failed, entry_at(every, judged.pop("leading_mode"))),
-        wavenumbers=None,
+        eigenvalues=blanked(failed, lax.complex(roots.real, roots.imaginary).T[1:]),
+        bands=blanked(failed, _bands(system, found, wavenumbers, grows[1:])),
+        leading_wavenumber=blanked(failed, entry_at(every, verdict.pop("leading_mode"))),
+        wavenumbers=wavenumbers,
         species=system.species,
-        **judged,
+        conserved=found.totals.number,
+        extinct=found.extinct,
+        **verdict,
     )
 
 
-def _bands(at: Any, fixed: Any, wavenumbers: Array, grows: Array) -> Array:
+def _waves(system: System, found: Equilibrium, wavenumbers: ByWave) -> tuple[Spectrum, Leading]:
+    """Each wave's eigenvalues, and the fastest that belongs to no conserved total."""
+    matrices = system.pattern_matrices(0.0, found.state, lambda s: s._wave_factor(wavenumbers))
+    roots, totals = spectrum(matrices, system.is_map), found.totals
+    conserved = jnp.where(wavenumbers == 0, totals.number, totals.within_patches)
+    return roots, leading(roots, conserved, system.is_map)
+
+
+def _bands(
+    system: System, found: Equilibrium, wavenumbers: ByWave, grows: Bool[Array, " wavenumber"]
+) -> Float[Array, "band end"]:
+    """Where growth changes sign between neighbouring wavenumbers, by bisection."""
+    fixed_system, fixed = lax.stop_gradient((system, found))
     order = jnp.argsort(wavenumbers)
     padded, inside = jnp.pad(wavenumbers[order], 1, "edge"), jnp.pad(grows[order], 1)
     (place,) = jnp.nonzero(inside[1:] != inside[:-1], size=2 * _MOST_BANDS, fill_value=-1)
     low, high = lax.stop_gradient((padded[place], padded[place + 1]))
     rising, between = jnp.arange(len(place)) % 2 == 0, (place >= 0) & (low < high)
 
-    def halve(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def halve(_: Count, ends: tuple[ByWave, ByWave]) -> tuple[ByWave, ByWave]:
         middle = (ends[0] + ends[1]) / 2
-        past = (at(middle, *fixed).growth[0] > 0) == rising
+        past = (_waves(fixed_system, fixed, middle)[1].growth > 0) == rising
         return jnp.where(past, ends[0], middle), jnp.where(past, middle, ends[1])
 
     k = lax.fori_loop(0, 50, halve, (low, high))[1]
     # This Newton step is nil, but it carries the derivative.
     nudge = jnp.finfo(k.dtype).eps ** (1 / 3) * (abs(k) + abs(high - low))
-    here, left, right = at(jnp.concatenate([k, k - nudge, k + nudge])).growth[0].reshape(3, -1)
+    around = jnp.concatenate([k, k - nudge, k + nudge])
+    here, left, right = _waves(system, found, around)[1].growth.reshape(3, -1)
     slope = lax.stop_gradient((right - left) / (2 * nudge))
     between &= jnp.isfinite(here) & (abs(slope) > 0)
     here = jnp.where(between, here, 0)

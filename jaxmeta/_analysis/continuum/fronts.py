@@ -1,9 +1,6 @@
 """The speed of a simulated front."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array
 
 from ..._compiler.calls import compiled
 from ..._results import checks
@@ -13,7 +10,7 @@ from ..._results.result import Labels, Result, auxiliary, blanked, reported, var
 from ..._results.status import Status
 from ..._space.continuum import Continuum
 from ..._space.regular import Complete, Grid
-from ..._types import ByTime
+from ..._types import ByTime, Code, Number, Scalar
 from ..orbits.simulate import Simulation
 from ..orbits.summaries import checked_after
 
@@ -26,8 +23,8 @@ class Front(Result):
         positions: (time,) its x, or on patches their number; NaN while there is no front.
     """
 
-    speed: Array = variable()
-    positions: Array = variable("time")
+    speed: Scalar = variable()
+    positions: ByTime = variable("time")
     times: ByTime = auxiliary()
     _rows = "time"
 
@@ -69,19 +66,26 @@ def front_speed(
     found = _front(
         run,
         run.species.index(species or run.species[0]),
+        run._space,
         None if level is None else checks.number("level", level, 0, above=True),
         (run.times[0] + run.times[-1]) / 2 if after is None else start,
         direction,
         jnp.asarray(0.0 if decay is None else 1.5 / decay),
     )
-    return reported(Front(found[0], found[1], found[2], run.times), "front_speed")
+    return reported(Front(*found, run.times), "front_speed")
 
 
 @compiled
 def _front(
-    run: Simulation, species: int, level: Any, after: Any, direction: int, lag: Array
-) -> Any:
-    space: Any = run._space
+    run: Simulation,
+    species: int,
+    space: Grid,
+    level: Number | None,
+    after: Number,
+    direction: int,
+    lag: Scalar,
+) -> tuple[Code, Scalar, ByTime]:
+    """A status, the speed by least squares, and the positions by linear interpolation."""
     n, times = space.shape[-1], run.times
     u = run.densities[:, species].reshape(len(times), -1, n).max(1)[:, ::direction]
     level = u[-1].max() / 2 if level is None else level

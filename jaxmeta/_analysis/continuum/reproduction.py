@@ -4,6 +4,7 @@ import jax.numpy as jnp
 
 from ..._compiler.calls import compiled
 from ..._model.model import Model
+from ..._numerics.balancing import balanced
 from ..._results import checks
 from ..._system.base import System
 from ..._system.choice import system_of
@@ -31,5 +32,5 @@ def _reproduction(generations: System, t: Scalar) -> Scalar:
     nobody = jnp.zeros(1, generations.dtype)
     if generations.why_no_modes:
         matrix = generations.jacobian(t, generations.in_every_patch(nobody))
-        return jnp.exp(spectrum(matrix, True).growth[0])
+        return jnp.exp(spectrum(balanced(matrix), True).growth[0])
     return generations.jacobian(t, nobody)[0, 0]

@@ -1,15 +1,16 @@
 """The speed at which a rare invader spreads, from the equations linearised ahead of its front."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool
 
 from ..._compiler.calls import compiled
-from ..._model.model import Model
+from ..._model.model import Model, Start
 from ..._numerics.eigen import entry_at, first_largest
 from ..._numerics.linear import identity_like, product
 from ..._numerics.newton import differentiable_root
@@ -18,10 +19,12 @@ from ..._results.codes import first_failure, passed_on
 from ..._results.messages import warn
 from ..._results.result import Result, blanked, reported, variable
 from ..._results.status import Status
+from ..._space.base import Space
 from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.requirements import flat_only, require_steady, without_edges
 from ..._system.starts import start_of
+from ..._types import BySpecies, Count, Flag, Matrix, Scalar
 from ..equilibria.equilibrium import find_equilibrium
 from ..equilibria.spectrum import spectrum
 
@@ -32,7 +35,7 @@ class Spread(Result):
     """The linear, or pulled, speed of invasion. An Allee effect can push a front faster.
 
     Attributes:
-        speed: In length a unit of time or a generation: 0 if nothing spreads, and infinite if spread
+        speed: In length a unit of time or a generation: 0 if no front is pulled, and infinite if spread
             accelerates. It is negative if a drift makes this front retreat.
         decay: The density falls as exp(-decay x) ahead of the front; NaN if there is no steady front.
         growth: That of the invader while it is rare and even.
@@ -40,17 +43,19 @@ class Spread(Result):
         accelerates: Whether a fat tail makes the front ever faster.
     """
 
-    speed: Array = variable()
-    decay: Array = variable()
-    growth: Array = variable()
-    spreads: Array = variable()
-    accelerates: Array = variable()
+    speed: Scalar = variable()
+    decay: Scalar = variable()
+    growth: Scalar = variable()
+    spreads: Flag = variable()
+    accelerates: Flag = variable()
 
 
 def spread_speed(
-    model: Model, resident: Any = None, *, direction: int = 1, time: float | None = None
+    model: Model, resident: Start | None = None, *, direction: int = 1, time: float | None = None
 ) -> Spread:
     """The least of growth / decay over all fronts exp(-decay x), on a `line` or `plane`.
+
+    This is the linear spreading speed (Weinberger 1982; Kot, Lewis & van den Driessche 1996).
 
     Args:
         model: A flow, a map or an age-of-infection model.
@@ -73,7 +78,7 @@ def spread_speed(
     x = flat_only(start_of(system, x, t, "resident"), "spread_speed")
     if not checks.traced(x) and x.all():
         raise ValueError(f"resident is {x.tolist()}; put 0 for the species that invade.")
-    found = reported(_spread(system, x, t, direction), "spread_speed")
+    found = reported(_spread(system, jnp.asarray(x), jnp.asarray(t), direction), "spread_speed")
     if not checks.traced(found) and found.status == 0:
         if found.accelerates:
             warn(
@@ -81,12 +86,14 @@ def spread_speed(
             )
         elif not found.spreads:
             warn(
-                f"nothing spreads: the invader's growth when rare is {found.growth:.3g}, so speed is 0."
+                f"no front is pulled: the invader's growth when rare is {found.growth:.3g}, so speed is 0. "
+                "Either nothing spreads, or it has a strong Allee effect, with which only a pushed "
+                "front can spread. Simulate from a dense start, and measure that with front_speed."
             )
     return found
 
 
-def _groups(matrix: Array, invading: Array) -> Array:
+def _groups(matrix: Matrix, invading: Bool[Array, " species"]) -> Bool[Array, "species species"]:
     """For each species, the invaders that it produces and that produce it."""
     reach = ((matrix != 0) | (identity_like(matrix) > 0)) & invading[:, None] & invading[None]
     for _ in range(len(matrix).bit_length()):
@@ -95,19 +102,19 @@ def _groups(matrix: Array, invading: Array) -> Array:
 
 
 @compiled
-def _spread(system: System, guess: Array, t: Array, direction: int) -> Spread:
+def _spread(system: System, guess: BySpecies, t: Scalar, direction: int) -> Spread:
     by_age = system.has_memory
     x, status = (guess, 0) if by_age else find_equilibrium(system, guess)
     huge = float(jnp.finfo(x.dtype).max) ** 0.45
 
-    def matrices(system: System, x: Array, factor: Callable[[Any], Array]) -> Array:
+    def matrices(system: System, x: Array, factor: Callable[[Space], Array]) -> Array:
         return system.when_rare().pattern_matrices(t, x, factor)
 
     def growth(system: System, x: Array, decay: Array, group: Array) -> Array:
         """For one decay and one group of species in each column."""
 
-        def factor(space: Any) -> Array:
-            value = space._front_factor(direction * decay)
+        def factor(space: Space) -> Array:
+            value = space._front_factor(direction * decay)  # type: ignore[attr-defined]
             return jnp.where(value < huge, value, huge)
 
         inside = group[:, None] & group[None]
@@ -126,7 +133,7 @@ def _spread(system: System, guess: Array, t: Array, direction: int) -> Spread:
     fixed, zeros = lax.stop_gradient((system, x)), jnp.zeros_like(x)
     groups = _groups(matrices(*fixed, lambda _: jnp.full(1, 1.2345, x.dtype))[:, :, 0], guess == 0)
     rare = jnp.where(guess == 0, growth(system, x, zeros, groups), -jnp.inf)
-    logs, speeds = _least(lambda v: growth(*fixed, jnp.exp(v), groups) / jnp.exp(v), zeros)
+    logs, speeds = _golden_section(lambda v: growth(*fixed, jnp.exp(v), groups) / jnp.exp(v), zeros)
     best = first_largest(jnp.where(rare > 0, speeds, -jnp.inf))
     spreads = rare.max() > 0
     accelerates = spreads & (entry_at(speeds, best) == jnp.inf)
@@ -159,10 +166,17 @@ def _spread(system: System, guess: Array, t: Array, direction: int) -> Spread:
     )
 
 
-def _least(function: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
+class _Bracket(NamedTuple):
+    low: BySpecies
+    high: BySpecies
+    best: BySpecies
+    value: BySpecies
+
+
+def _golden_section(function: Callable[[Array], Array], like: Array) -> tuple[Array, Array]:
     """Golden section from -30 to 30, for functions that may be infinite from some point on."""
 
-    def narrow(_: Any, s: tuple[Array, ...]) -> tuple[Array, ...]:
+    def narrow(_: Count, s: _Bracket) -> _Bracket:
         low, high, best, value = s
         tried = jnp.where(
             best - low > high - best, high - _GOLDEN * (high - low), low + _GOLDEN * (high - low)
@@ -170,7 +184,7 @@ def _least(function: Callable[[Array], Array], like: Array) -> tuple[Array, Arra
         found = function(tried)
         better = jnp.where(tried < best, found <= value, found < value)
         kept, dropped = jnp.where(better, tried, best), jnp.where(better, best, tried)
-        return (
+        return _Bracket(
             jnp.where(dropped < kept, dropped, low),
             jnp.where(dropped < kept, high, dropped),
             kept,
@@ -178,5 +192,6 @@ def _least(function: Callable[[Array], Array], like: Array) -> tuple[Array, Arra
         )
 
     # The first point counts as infinite, and lies so high that the second replaces it.
-    first = (like - 30, like + 67, like - 30 + 97 * _GOLDEN, like + jnp.inf)
-    return lax.fori_loop(0, 56, narrow, first)[2:]
+    first = _Bracket(like - 30, like + 67, like - 30 + 97 * _GOLDEN, like + jnp.inf)
+    last = lax.fori_loop(0, 56, narrow, first)
+    return last.best, last.value

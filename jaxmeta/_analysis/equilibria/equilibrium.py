@@ -11,7 +11,7 @@ from ..._numerics.newton import Residual, implicit_root, newton, value_and_jacob
 from ..._results.codes import first_failure
 from ..._results.status import Status
 from ..._system.base import System
-from ..._system.conserved import Totals, conserved_totals
+from ..._system.conserved import Totals, conserved_totals, no_totals
 from ..._types import Code, Flag, FlatOrFull, Vector
 
 
@@ -24,6 +24,16 @@ class Equilibrium(NamedTuple):
     totals: Totals
 
 
+class Allowed(NamedTuple):
+    """What a search must allow for. Both are fixed before it is compiled."""
+
+    extinctions: bool = False
+    totals: bool = True
+
+
+_USUAL = Allowed()
+
+
 class _Attempt(NamedTuple):
     x: Vector
     found: Flag
@@ -32,15 +42,13 @@ class _Attempt(NamedTuple):
     going: Flag
 
 
-def search_equilibrium(
-    system: System, guess: FlatOrFull, allow_extinct: bool = False
-) -> Equilibrium:
+def search_equilibrium(system: System, guess: FlatOrFull, allowed: Allowed = _USUAL) -> Equilibrium:
     """The equilibrium near a guess that has the guess's conserved totals, by Newton's method.
 
     A (species,) guess seeks a flat one. The first attempt is on per-capita rates, which have no
     extinct roots. If that fails, a second on the plain equations tells why.
     """
-    totals = conserved_totals(system, guess)
+    totals = conserved_totals(system, guess) if allowed.totals else no_totals(guess)
 
     def equations(system: System, totals: Totals, guess: FlatOrFull) -> Residual:
         def residual(x: Vector) -> Vector:
@@ -68,7 +76,7 @@ def search_equilibrium(
     status = first_failure(
         (~last.found, Status.NO_EQUILIBRIUM),
         (negative, Status.NEGATIVE_DENSITY),
-        (extinct.any() & (not allow_extinct), Status.EXTINCT),
+        (extinct.any() & (not allowed.extinctions), Status.EXTINCT),
     )
     x = implicit_root(equations(system, totals, guess), x)
     return Equilibrium(x.reshape(guess.shape), status, extinct & last.found & ~negative, totals)

@@ -4,23 +4,37 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Complex
 
 from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
+from ..._model.parameters import PerPatch
 from ..._numerics.eigen import eigenvector, entry_at, first_largest
-from ..._results.codes import first_failure, in_words, passed_on
+from ..._results.codes import in_words
 from ..._results.result import Result, auxiliary, blanked, note, reported, variable
-from ..._results.status import Status
 from ..._results.verdicts import Verdict
 from ..._space.base import Space
 from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.chosen_modes import ChosenModes, checked_connectivity, why_in_full
+from ..._system.conserved import may_conserve
 from ..._system.requirements import require_dense, require_steady
 from ..._system.starts import either, start_of
-from ..._types import Numbers
-from .classifier import Leading, classify, of_conserved_totals
-from .equilibrium import search_equilibrium
+from ..._types import (
+    ByMode,
+    BySpecies,
+    Code,
+    Count,
+    Flag,
+    FlatOrFull,
+    Matrix,
+    Numbers,
+    Scalar,
+    State,
+)
+from .classifier import Leading, classify
+from .equilibrium import Allowed, search_equilibrium
+from .linearised import by_modes, extinction_cause, in_full
 from .spectrum import leading, spectrum
 
 
@@ -44,26 +58,34 @@ class Stability(Result):
         method: "modes" or "full".
         reason: Why the full system was used, if it was.
         conserved: How many conserved totals were held at the guess's values. Their neutral eigenvalues
-            are listed, but play no part in growth or verdict.
+            are listed, but play no part in growth or verdict. In full they come last, with a
+            growth of minus infinity.
+        extinct: (species,) which of the guess's species are absent from the equilibrium found.
     """
 
-    equilibrium: Array = variable("species", "patch")
+    equilibrium: FlatOrFull = variable("species", "patch")
     connectivity: Array | None = variable("species", "mode", last=True)
-    eigenvalues: Array = variable("mode", "root")
-    growth: Array = variable("mode")
-    leading_growth: Array = variable()
-    leading_mode: Array = variable()
-    frequency: Array = variable()
-    stable: Array = variable()
-    dispersal_driven: Array = variable()
-    verdict: Array = variable(codes=Verdict)
+    eigenvalues: Complex[Array, "mode root"] = variable("mode", "root")
+    growth: ByMode = variable("mode")
+    leading_growth: Scalar = variable()
+    leading_mode: Count = variable()
+    frequency: Scalar = variable()
+    stable: Flag = variable()
+    dispersal_driven: Flag = variable()
+    verdict: Code = variable(codes=Verdict)
     method: str = note()
     reason: str = note()
     species: tuple[str, ...] = auxiliary(static=True)
     # The leading mode's matrix, its eigenvalue, and the space unless the matrix covers it.
-    _leading: tuple[Array, Array, Space | None] | None = auxiliary()
-    conserved: Array | None = variable(optional=True)
+    _leading: tuple[Matrix, Complex[Array, ""], Space | None] | None = auxiliary()
+    conserved: Count | None = variable(optional=True)
+    extinct: Bool[Array, " species"] | None = variable("species", optional=True)
+    # Each mode's `neutral_margin`.
+    _margin: ByMode | None = None
     _rows = "mode"
+
+    def _cause(self) -> str:
+        return extinction_cause(self.status, self.species, self.extinct)
 
     @property
     def verdict_name(self) -> str | np.ndarray:
@@ -85,9 +107,13 @@ def stability(
     guess: Start | None = None,
     *,
     connectivity: Numbers | None = None,
+    allow_extinct: bool = False,
     x0: Start | None = None,
 ) -> Stability:
     """Find the equilibrium near `guess`, and say whether dispersal destabilises it.
+
+    Each mode of a flat equilibrium has its own small Jacobian (Jansen & Lloyd 2000). Any totals that
+    the equations conserve keep the values that they have in the guess.
 
     Args:
         model: The model.
@@ -95,111 +121,106 @@ def stability(
             without that species. A (species, patch) guess seeks an uneven equilibrium.
         connectivity: Eigenvalues of Q - I, real or complex, to use in place of the space's own.
             The infinite chain has all from -2 to 0.
+        allow_extinct: Whether to go on without species that are extinct at the equilibrium found,
+            as after a run that excludes some. Otherwise the status is `EXTINCT`.
         x0: Another name for `guess`.
     """
     system = system_of(model)
     require_steady(system, "stability")
-    return reported(stability_of(system, either(x0, guess), connectivity), "stability")
+    found = stability_of(system, either(x0, guess), connectivity, bool(allow_extinct))
+    return reported(found, "stability")
 
 
-def stability_of(system: System, guess: Start | None, connectivity: Numbers | None) -> Stability:
+def stability_of(
+    system: System, guess: Start | None, connectivity: Numbers | None, allow_extinct: bool = False
+) -> Stability:
     """`stability` for other analyses, to which a failure may be no more than a step of a search."""
-    guess = start_of(system, guess, name="guess")
+    start = start_of(system, guess, name="guess")
     given = checked_connectivity(system, connectivity)
-    if reason := why_in_full(system, guess, "the guess", given):
+    if reason := why_in_full(system, start, "the guess", given):
         require_dense(system, "stability", reason)
-        return _in_full(system, guess, reason)
-    return _by_modes(system, guess, given)
+    allowed = Allowed(allow_extinct, may_conserve(system, start, bool(reason)))
+    if reason:
+        return _in_full(system, jnp.asarray(start), reason, allowed)
+    return _by_modes(system, jnp.asarray(start), given, allowed)
 
 
 @compiled
-def _by_modes(system: System, guess: Array, given: Array | None) -> Stability:
-    x, status, _, totals = search_equilibrium(system, guess)
+def _by_modes(
+    system: System, guess: BySpecies, given: ByMode | None, allowed: Allowed
+) -> Stability:
     modes = ChosenModes(system, given)
-    shown = modes.shown
-    matrices = system.mode_matrices(0.0, x, modes.values)
-    found = spectrum(matrices, system.is_map)
-
-    every = leading(found, totals.by_mode(modes.values), system.is_map)
-    fastest = Leading(*map(shown, every))
-    status = first_failure(passed_on(status), _bad_rate(system, x), _not_finite(fastest.growth))
-    judged = classify(
-        fastest, system.is_map, failed=status != 0, unstable_alone=every.growth[0] > every.margin[0]
-    )._asdict()
-    mode = judged["leading_mode"]
+    found, matrices, roots, every, status = by_modes(system, guess, modes, allowed)
+    fastest, failed = Leading(*map(modes.shown, every)), status != 0
+    flat_grows = every.growth[0] > every.margin[0]
+    verdict = classify(fastest, system.is_map, failed=failed, unstable_alone=flat_grows)
+    mode = verdict.leading_mode
     value = lax.complex(entry_at(fastest.real, mode), entry_at(fastest.imaginary, mode))
     result = Stability(
         status=status,
-        equilibrium=blanked(status != 0, x),
+        equilibrium=blanked(failed, found.state),
         connectivity=modes.connectivity,
-        eigenvalues=blanked(status != 0, shown(lax.complex(found.real, found.imaginary).T)),
-        growth=blanked(status != 0, fastest.growth),
-        _leading=(entry_at(matrices, mode, 2), value, system.spaces[0]) if given is None else None,
+        eigenvalues=blanked(failed, modes.shown(lax.complex(roots.real, roots.imaginary).T)),
+        growth=blanked(failed, fastest.growth),
         method="modes",
         reason="",
         species=system.species,
-        conserved=totals.number,
-        **judged,
+        conserved=found.totals.number,
+        extinct=found.extinct,
+        _leading=(entry_at(matrices, mode, 2), value, system.spaces[0]) if given is None else None,
+        _margin=fastest.margin,
+        **verdict._asdict(),
     )
     return modes.masked(result)
 
 
 @compiled
-def _in_full(system: System, guess: Array, reason: str) -> Stability:
-    x, status, _, totals = search_equilibrium(system, system.in_every_patch(guess))
-    jacobian = system.jacobian(0.0, x)
-    found = spectrum(jacobian, system.is_map)
-    status = first_failure(passed_on(status), _bad_rate(system, x), _not_finite(found.growth))
-    values = lax.complex(found.real, found.imaginary)
-    apart = of_conserved_totals(lax.stop_gradient(values), totals.number, system.is_map)
-    found = found._replace(growth=jnp.where(apart, -jnp.inf, found.growth))
-    alone, comparable = _without_dispersal(*lax.stop_gradient((system, x)))
-    judged = classify(
-        Leading(*found),
-        system.is_map,
-        failed=status != 0,
-        unstable_alone=alone,
-        comparable=comparable,
-    )._asdict()
+def _in_full(system: System, guess: FlatOrFull, reason: str, allowed: Allowed) -> Stability:
+    found, jacobian, _, roots, status = in_full(system, guess, allowed)
+    failed, values = status != 0, lax.complex(roots.real, roots.imaginary)
+    alone, comparable = _without_dispersal(
+        *lax.stop_gradient((system, found.state)), allowed.totals
+    )
+    verdict = classify(
+        roots, system.is_map, failed=failed, unstable_alone=alone, comparable=comparable
+    )
     return Stability(
         status=status,
-        equilibrium=blanked(status != 0, x),
+        equilibrium=blanked(failed, found.state),
         connectivity=None,
-        eigenvalues=blanked(status != 0, values[:, None]),
-        growth=blanked(status != 0, found.growth),
-        _leading=(jacobian, values[judged["leading_mode"]], None),
+        eigenvalues=blanked(failed, values[:, None]),
+        growth=blanked(failed, roots.growth),
         method="full",
         reason=reason,
         species=system.species,
-        conserved=totals.number,
-        **judged,
+        conserved=found.totals.number,
+        extinct=found.extinct,
+        _leading=(jacobian, values[0], None),
+        _margin=roots.margin,
+        **verdict._asdict(),
     )
 
 
-def _without_dispersal(system: System, x: Array) -> tuple[Array, Array]:
+def _without_dispersal(system: System, x: State, conserves: bool = True) -> tuple[Flag, Flag]:
     """Whether any isolated patch is unstable at its own equilibrium, and whether all have one."""
 
-    def one(x: Array, own: dict[str, Array]) -> tuple[Array, Array]:
+    def one(x: BySpecies, own: dict[str, Array]) -> tuple[Flag, Flag]:
         patch = system.isolated(own)
-        x, status, _, totals = search_equilibrium(patch, x)
-        found = spectrum(patch.mode_matrices(0.0, x, [jnp.zeros(1, x.dtype)]), system.is_map)
-        flat = leading(found, totals.number, system.is_map)
-        return (status == 0) & (flat.growth[0] > flat.margin[0]), status == 0
+        found = search_equilibrium(patch, x, Allowed(totals=conserves))
+        roots = spectrum(patch.jacobian(0.0, found.state)[:, :, None], system.is_map)
+        flat = leading(roots, found.totals.number, system.is_map)
+        return (found.status == 0) & (flat.growth[0] > flat.margin[0]), found.status == 0
 
-    unstable, exists = jax.vmap(one)(x.T, {k: system.value_of(k).values for k in system.varying})
+    values = {name: system.value_of(name) for name in system.varying}
+    by_patch = {name: v.values for name, v in values.items() if isinstance(v, PerPatch)}
+    unstable, exists = jax.vmap(one)(x.T, by_patch)
     return unstable.any(), exists.all()
 
 
-def _bad_rate(system: System, x: Array) -> tuple[Array, Array]:
-    return passed_on(system.rate_status(0.0, x))
-
-
-def _not_finite(growth: Array) -> tuple[Array, Status]:
-    return (jnp.isnan(growth) | (growth == np.inf)).any(), Status.NOT_FINITE
-
-
 @compiled
-def _shape(result: Stability, matrix: Array, value: Array, space: Space | None) -> Array:
+def _shape(
+    result: Stability, matrix: Matrix, value: Complex[Array, ""], space: Space | None
+) -> State:
     shape = eigenvector(matrix, value).reshape(len(result.species), -1)
     in_use = jnp.ones((1, 1), bool)
     if space is not None:
