@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxmeta as jm
 from jaxmeta._analysis.equilibria import classifier
@@ -67,3 +68,69 @@ def test_the_classifier_gives_numpy_the_verdict_without_compiling():
     found = classifier.classify(modes, False)
     assert not any(isinstance(field, jax.Array) for field in found)
     assert (found.verdict, found.leading_mode, found.frequency) == (jm.Verdict.OSCILLATORY, 1, 2)
+
+
+def test_totals_under_a_sweep_hang_on_the_parameters_and_have_gradients():
+    def analysis(m):
+        found = jm.stability(m, (0.3, 0.1, 0.6))
+        return {"conserved": found.conserved, "state": found.equilibrium, "stable": found.stable}
+
+    with pytest.warns(jm.JaxmetaWarning, match="1 of 2 members"):
+        found = jm.sweep(analysis, SIRS, {"deaths": [0.0, 1e-5]})
+    assert found.conserved.values.tolist() == [1, 0]
+    np.testing.assert_allclose(found.state[0], ENDEMIC)
+
+    def infected(unit, total):
+        model = SIRS.with_params(unit=jnp.array([1, 1, unit]))
+        return jm.stability(model, (0.3, 0.1, total)).equilibrium[1]
+
+    # I = (0.2 + R0 / unit) 3 / 13, where R0 is the guess's R.
+    np.testing.assert_allclose(jax.grad(infected, (0, 1))(1.0, 0.6), [-0.6 * 3 / 13, 3 / 13])
+
+
+def test_separate_pieces_of_an_uneven_network_each_keep_their_total():
+    q = np.zeros((4, 4))
+    q[:2, :2], q[2:, 2:] = [[0.5, 0.5], [0.1, 0.9]], [[0, 1], [1, 0]]
+    guess = np.outer([0.3, 0.1, 0.6], [1, 2, 3, 4])
+    found = jm.stability(SIRS.with_space(jm.network(q)), guess)
+    np.testing.assert_allclose(found.equilibrium.sum(0), [0.5, 2.5, 3.5, 3.5])
+    assert (found.conserved, found.stable) == (2, True)
+    assert abs(found.eigenvalues[-2:]).max() < 1e-14
+
+
+def test_a_total_that_does_not_move_is_set_apart_at_every_wavenumber():
+    def seeds(x, p):
+        settling = x.seeds * x.empty - 0.5 * x.held
+        return -settling, settling, 1 - x.seeds
+
+    space = jm.line(10, 16, jm.kernels.Gaussian(1.0))
+    model = jm.Model(["empty", "held", "seeds"], jm.Flow(seeds), jm.Emigration((0, 0, 1)), space)
+    found = jm.dispersion(model, (1, 2, 0.5), [0, 0.5, 3])
+    np.testing.assert_allclose(found.equilibrium, [1, 2, 1])
+    np.testing.assert_allclose(found.growth, [-1, np.exp(-0.125) - 2, -1.5])
+    assert found.stable
+
+
+def test_a_forced_closed_epidemic_is_that_of_its_two_free_classes():
+    def rates(s, i, r, t, sin=jnp.sin):
+        new = 0.5 * (1 + 0.3 * sin(2 * np.pi * t / 40)) * s * i
+        return 0.03 * r - new, new - 0.1 * i, 0.1 * i - 0.03 * r
+
+    closed = jm.Model(["S", "I", "R"], jm.Flow(lambda x, p, t: rates(*x, t)))
+    found = jm.floquet(closed, (0.3, 0.1, 0.6), period=40)
+
+    def period(x):
+        run = solve_ivp(
+            lambda t, v: np.array(rates(*v, 1 - v.sum(), t, np.sin)[:2]),
+            (0, 40),
+            x,
+            rtol=1e-10,
+            atol=1e-13,
+        )
+        return run.y[:, -1]
+
+    x = np.asarray(found.state[:2])
+    slopes = [(period(x + d) - period(x - d)) / 2e-5 for d in 1e-5 * np.eye(2)]
+    np.testing.assert_allclose(period(x), x, rtol=1e-8)
+    assert found.growth[0] == pytest.approx(np.log(abs(np.linalg.eigvals(slopes)).max()) / 40, 1e-4)
+    assert (found.conserved, found.stable) == (1, True)

@@ -1,208 +1,160 @@
-"""Pin a cycle down by shooting, and differentiate it by the implicit function theorem."""
+"""Find a cycle from a start, and differentiate it by the implicit function theorem."""
 
-from typing import Any, NamedTuple
+import enum
+from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ..._numerics.integrate import Integrator
-from ..._numerics.linear import identity_like, product, solve
 from ..._results.codes import first_failure, passed_on
 from ..._results.status import Status
 from ..._system.base import System
-from ..._system.chosen_modes import ChosenModes
-from ..._system.tangents import OfWholeState, Tangents, from_parts, real_parts
-from .returns import find_return, return_status, speed_scale
+from ..._system.conserved import Totals, conserved_totals, no_totals
+from ..._system.integrator import Integrator
+from ..._types import Checked, Code, Count, Flag, FlatOrFull, Matrix, Scalar
+from .monodromy import period_times
+from .returns import find_return, return_status
+from .shooting import Shot, Target, has_free_period, shoot, untried
 
 _ROUNDS_OF_FLOW, _ROUNDS_OF_STRIDES = 14, 300
-_NEWTON_STEPS = 25
+# A forced cycle this close to the start is the one meant, even if the orbit leaves it for another.
+_CLOSE = 0.02
+# One this close is taken if the orbit settles on none.
+_NEAR = 0.25
 
 
-class Search(NamedTuple):
+class CycleHints(NamedTuple):
     """What is known of a cycle beforehand."""
 
     # How often a map or a forced flow is looked at; None for a flow that sets its own period.
-    stride: Any
+    stride: Checked | int | None
     # A first value for the period, or None to let the orbit find it.
-    period: Any
+    period: Checked | int | None
     longest: int
     # The most generations that a map's cycle can take.
     steps: int
+    # Whether the start may be meant as a point of an unstable cycle of one forcing period.
+    may_be_unstable: bool = False
+    # Whether to shoot straight from the start, without following the orbit at all.
+    direct: bool = False
+    may_conserve: bool = True
 
 
-def monodromy(
-    system: System, x: Array, period: Array, steps: int, integrator: Integrator
-) -> tuple[Array, Array, Array]:
-    """The state one period on, its derivative by the start, and a status."""
-    vectors = jnp.eye(x.size, dtype=x.dtype).reshape(1, x.size, *x.shape)
-    run = system.stretch(
-        OfWholeState(1 + x.ndim),
-        Tangents(x, vectors),
-        period_times(system, period, steps),
-        integrator,
-        period,
-    )
-    matrix = run.end.vectors.reshape(x.size, x.size).T * (jnp.exp(run.logs[0, 0]) * x.size**0.5)
-    return run.end.state, matrix, run.status
+class Cycle(NamedTuple):
+    """A point of a cycle, its least period, a status, and the totals that it shares with the start."""
+
+    state: FlatOrFull
+    period: Scalar
+    status: Code
+    totals: Totals
 
 
-def mode_monodromy(
-    system: System, x: Array, period: Array, steps: int, modes: ChosenModes, integrator: Integrator
-) -> tuple[Array, Array | None, Array]:
-    """Each mode's matrix over a period, (species, species, mode); a flow's determinants; a status."""
-    k, dtype = len(x), modes.values[0].dtype
-    vectors = real_parts(jnp.broadcast_to(jnp.eye(k, dtype=dtype)[:, :, None], (k, k, modes.count)))
-    start = Tangents(x, vectors[None], jnp.zeros((modes.parts, modes.count), x.dtype))
-    run = system.stretch(
-        modes.linearisation, start, period_times(system, period, steps), integrator, period
-    )
-    matrices = from_parts(run.end.vectors[0] * (jnp.exp(run.logs) * k**0.5)[None])
-    traces = run.end.traces
-    return matrices, None if traces is None else jnp.exp(from_parts(traces)), run.status
+class _Stage(enum.IntEnum):
+    """Each stage ends by shooting; they differ in where from."""
+
+    # From the start, for a cycle close to it.
+    CLOSE = 0
+    # From where the orbit first returns.
+    SETTLED = 1
+    # From that cycle, over its first return: an approach that alternates sides closes after two loops.
+    SHORTEST = 2
+    # From the start, further afield.
+    DIRECT = 3
+    DONE = 4
 
 
-def period_times(system: System, period: Array, steps: int) -> Any:
-    """The times for `stretch` over one period."""
-    return (0, steps) if system.is_map else jnp.stack([0 * period, period])
+class _Search(NamedTuple):
+    shot: Shot
+    # Whether the cycle passes through the start, and so moves with it in a neutral family.
+    through_start: Flag
+    status: Code
+    stage: Count
 
 
-def _corrector(system: System, x: Array, matrix: Array, timed: bool) -> tuple[Array, Array]:
-    """The linear maps from the gap left after one period to changes of the state and the period.
-
-    Damping leaves a neutral direction alone, so an orbit of a neutral family stays that orbit.
-    """
-    scale = speed_scale(system, x).ravel()
-    identity = identity_like(matrix)
-    slope = matrix * scale[None] / scale[:, None] - identity
-    across, ahead = identity, jnp.zeros_like(scale)
-    if timed:
-        flow = system.advance(jnp.zeros((), x.dtype), x).ravel() / scale
-        ahead = flow / (flow**2).sum()
-        across = identity - flow[:, None] * ahead[None]
-    reduced = product(product(across, slope), across)
-    damping = jnp.finfo(x.dtype).eps ** 0.6 * (1 + 1e-4 * (reduced**2).sum())
-    moved = -solve(product(reduced.T, reduced) + damping * identity, reduced.T)
-    delay = -(ahead[:, None] * (identity + product(slope, moved))).sum(0)
-    return moved * scale[:, None] / scale[None], delay / scale
-
-
-def _corrected(corrector: tuple[Array, Array], gap: Array) -> tuple[Array, Array]:
-    change = (corrector[0] * gap.reshape(1, -1)).sum(1).reshape(gap.shape)
-    return change, (corrector[1] * gap.ravel()).sum()
-
-
-def _shoot(
-    system: System, x: Array, period: Array, search: Search, integrator: Integrator, wanted: Array
-) -> Any:
-    timed = search.stride is None
-    allowed = 300 * (jnp.finfo(x.dtype).eps * 100 if system.is_map else integrator.rtol)
-
-    def improve(s: Any) -> Any:
-        x, period, _, _, tries, _ = s
-        end, matrix, status = monodromy(system, x, period, search.steps, integrator)
-        corrector, scale = _corrector(system, x, matrix, timed), speed_scale(system, x)
-        change, delay = _corrected(corrector, end - x)
-        closed = (abs(end - x) <= allowed * scale + 100 * integrator.atol).all()
-        share = 0.5 / jnp.maximum(
-            0.5,
-            jnp.maximum(
-                abs(change / jnp.maximum(scale, 1e-3 * scale.max())).max(), 2 * abs(delay / period)
-            ),
-        )
-        x += share * change
-        return (
-            x if system.signed else jnp.maximum(x, 0),
-            period + share * delay,
-            corrector,
-            closed,
-            tries + 1,
-            status,
-        )
-
-    zero = jnp.zeros((), jnp.int32)
-    empty = jnp.zeros((x.size, x.size), x.dtype), jnp.zeros(x.size, x.dtype)
-    x, period, corrector, closed, _, _ = lax.while_loop(
-        lambda s: wanted & ~s[3] & (s[4] < _NEWTON_STEPS) & (s[5] == 0),
-        improve,
-        (x, period, empty, zero > 0, zero, zero),
-    )
-    if timed:
-        speed = abs(system.advance(0 * period, x)) / speed_scale(system, x)
-        closed &= speed.max() * period > jnp.sqrt(integrator.rtol)
-    return x, period, corrector, closed
-
-
-def find_cycle(
-    system: System, x0: Array, search: Search, integrator: Integrator
-) -> tuple[Array, Array, Array]:
-    """A point of the cycle through or attracting `x0`, its least period, and a status."""
-    fixed, start, plan = jax.tree.map(
-        lambda v: lax.stop_gradient(v) if isinstance(v, Array) else v, (system, x0, search)
-    )
-    timed, guessed = search.stride is None, search.period is not None
-    patience = _ROUNDS_OF_FLOW if timed else _ROUNDS_OF_STRIDES
-
-    # A slow approach that alternates sides first closes after two loops; a second pass undoes that.
-    def one_pass(s: Any) -> Any:
-        x, period, _, through, _, done = s
-        status = jnp.zeros((), jnp.int32)
-        if not (timed and guessed):
-            rounds = jnp.where(done > 0, 1, 0 if guessed else patience)
-            found = find_return(
-                fixed, x, plan.stride, plan.longest, rounds, 1e-5 if timed else 1e-8, integrator
-            )
-            x, period = (
-                jnp.where(found.found, found.state, x),
-                jnp.where(found.found, found.period, period),
-            )
-            through &= found.at_once
-            status = jnp.where((done > 0) | guessed, 0, return_status(found))
-        x, period, corrector, closed = _shoot(fixed, x, period, plan, integrator, status == 0)
-        return (
-            x,
-            period,
-            corrector,
-            through,
-            first_failure(passed_on(status), (~closed, Status.NO_CYCLE)),
-            done + 1,
-        )
-
-    zero, n = jnp.zeros((), jnp.int32), x0.size
-    empty = jnp.zeros((n, n), x0.dtype), jnp.zeros(n, x0.dtype)
-    first = (
-        start,
-        jnp.asarray(plan.period if guessed else 1, x0.dtype),
-        empty,
-        zero == 0,
-        zero,
-        zero,
-    )
-    x, period, corrector, through, status, _ = lax.while_loop(
-        lambda s: (s[4] == 0) & (s[5] < (1 if timed and guessed else 2)), one_pass, first
-    )
+def find_cycle(system: System, x0: FlatOrFull, hints: CycleHints, integrator: Integrator) -> Cycle:
+    """The cycle through, near or attracting `x0`."""
+    stride = None if hints.stride is None else jnp.asarray(hints.stride, x0.dtype)
+    totals = conserved_totals(system, x0, stride) if hints.may_conserve else no_totals(x0)
+    arrays, rest = eqx.partition((system, x0, totals.weights, hints), eqx.is_array)
+    found = _search(*eqx.combine(lax.stop_gradient(arrays), rest), integrator)
     # A failed member must not hold the others up in what follows.
-    x, period = jnp.where(status == 0, x, start), jnp.where(status == 0, period, 1e-6)
-    x = _varying_as(x, jnp.where(through, x0, 0))
-    if not timed and not system.is_map:
-        period = _varying_as(period, search.stride * lax.stop_gradient(period / search.stride))
-    change, delay = _corrected(
-        corrector, _one_period(system, x, period, search.steps, integrator) - x
-    )
-    return _varying_as(x, x + change), _varying_as(period, period + delay), status
+    good = found.status == 0
+    x = jnp.where(good, found.shot.state, lax.stop_gradient(x0))
+    period = jnp.where(good, found.shot.period, 1e-6)
+
+    # One more Newton step is nil, but it carries the derivative.
+    x = _varying_as(x, jnp.where(found.through_start, x0, 0))
+    if hints.stride is not None and not system.is_map:
+        period = _varying_as(period, hints.stride * lax.stop_gradient(period / hints.stride))
+    gap = _one_period(system, x, period, hints.steps, integrator) - x
+    change, delay = found.shot.corrector.step(gap, Target(x0, totals.weights, 0).excess(x))
+    x, period = _varying_as(x, x + change), _varying_as(period, period + delay)
+    return Cycle(x, period, found.status, totals)
+
+
+def _search(
+    system: System, x0: FlatOrFull, weights: Matrix, hints: CycleHints, integrator: Integrator
+) -> _Search:
+    free, guessed = has_free_period(system), hints.period is not None
+    only_direct = hints.direct or (free and guessed)
+    known = hints.period if guessed else hints.stride
+    from_start = untried(x0, jnp.asarray(1 if known is None else known, x0.dtype))
+    patience = 0 if guessed else _ROUNDS_OF_FLOW if free else _ROUNDS_OF_STRIDES
+    # Whoever allows only one forcing period wants that cycle, wherever it is.
+    furthest = jnp.inf if only_direct or hints.longest == 1 else _NEAR
+
+    def one_stage(s: _Search) -> _Search:
+        close, settled, shortest, direct = (s.stage == stage for stage in list(_Stage)[:4])
+        first = jax.tree.map(lambda a, b: jnp.where(shortest, a, b), s.shot, from_start)
+        first, through, status = untried(first.state, first.period), s.through_start, jnp.int32(0)
+        if not only_direct:
+            rounds = jnp.where(settled, patience, shortest.astype(jnp.int32))
+            closeness = 1e-5 if free else 1e-8
+            back = find_return(
+                system, first.state, hints.stride, hints.longest, rounds, closeness, integrator
+            )
+            first = first._replace(
+                state=jnp.where(back.found, back.state, first.state),
+                period=jnp.where(back.found, back.period, first.period),
+            )
+            through &= back.at_once | ~back.found
+            status = jnp.where(settled & (not guessed), return_status(back), 0)
+        radius = jnp.where(close, _CLOSE, jnp.where(direct, furthest, jnp.inf))
+        shot = shoot(
+            system, first, Target(x0, weights, radius), hints.steps, integrator, status == 0
+        )
+        status = first_failure(
+            passed_on(status),
+            (direct & ~shot.closed & (s.status != 0), s.status),
+            (~shot.closed, Status.NO_CYCLE),
+        )
+        following = first_failure(
+            (close & (status != 0), _Stage.SETTLED),
+            (settled & (status == 0), _Stage.SHORTEST),
+            (settled & hints.may_be_unstable, _Stage.DIRECT),
+            (True, _Stage.DONE),
+        )
+        return _Search(shot, through, status, following)
+
+    stage = _Stage.CLOSE if hints.may_be_unstable else _Stage.SETTLED
+    stage = _Stage.DIRECT if only_direct else stage
+    first = _Search(from_start, jnp.ones((), bool), jnp.int32(0), jnp.int32(stage))
+    return lax.while_loop(lambda s: s.stage != _Stage.DONE, one_stage, first)
 
 
 def _one_period(
-    system: System, x: Array, period: Array, steps: int, integrator: Integrator
-) -> Array:
+    system: System, x: FlatOrFull, period: Scalar, steps: int, integrator: Integrator
+) -> FlatOrFull:
     if not system.is_map:
-        return system.follow(x, period_times(system, period, steps), integrator).states[-1]
-    return lax.fori_loop(
-        0,
-        steps,
-        lambda i, x: jnp.where(i < period, system.advance(jnp.asarray(i, x.dtype), x), x),
-        x,
-    )
+        times = jnp.asarray(period_times(system, period, steps))
+        return system.follow(x, times, integrator).states[-1]
+
+    def generation(i: Count, x: FlatOrFull) -> FlatOrFull:
+        return jnp.where(i < period, system.advance(jnp.asarray(i, x.dtype), x), x)
+
+    return lax.fori_loop(0, steps, generation, x)
 
 
 @jax.custom_jvp

@@ -1,16 +1,12 @@
 """Stability of a cycle, mode by mode."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
+from jaxtyping import Complex
 
 from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
-from ..._numerics.eigen import complex_type, eigenvalues, in_descending_order
-from ..._numerics.integrate import Integrator
-from ..._numerics.linear import identity_like, positions, product
 from ..._results import checks
 from ..._results.codes import first_failure, in_words, passed_on
 from ..._results.result import Result, auxiliary, blanked, note, reported, variable
@@ -19,15 +15,16 @@ from ..._results.verdicts import Verdict
 from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.chosen_modes import ChosenModes, checked_connectivity, why_in_full
-from ..._system.integrator import Solver, checked_integrator
+from ..._system.conserved import may_conserve
+from ..._system.integrator import Integrator, Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_dense, require_memoryless
 from ..._system.starts import either
 from ..._system.stiffness import stiff_if_needed
-from ..._types import Numbers
+from ..._types import ByMode, Checked, Code, Count, Flag, FlatOrFull, Number, Numbers, Scalar
 from ..equilibria.classifier import Leading, classify, growth_rates, neutral_margin
-from .cycles import Search, find_cycle, mode_monodromy, monodromy
-from .returns import speed_scale
+from .cycles import CycleHints, find_cycle
+from .multipliers import in_full, of_modes
 
 TOLERANCES = (1e-11, 1e-15)
 
@@ -53,23 +50,28 @@ class Floquet(Result):
             complex or negative.
         method: "modes" or "full".
         reason: Why the full system was used, if it was.
+        conserved: How many conserved totals were held at the start's values. Their multipliers of 1
+            are listed, but play no part in growth or verdict.
     """
 
-    period: Array = variable()
-    state: Array = variable("species", "patch")
+    period: Scalar = variable()
+    state: FlatOrFull = variable("species", "patch")
     connectivity: Array | None = variable("species", "mode", last=True)
-    multipliers: Array = variable("mode", "root")
-    trivial: Array | None = variable()
-    growth: Array = variable("mode")
-    leading_growth: Array = variable()
-    leading_mode: Array = variable()
-    transverse_growth: Array | None = variable()
-    stable: Array = variable()
-    dispersal_driven: Array = variable()
-    verdict: Array = variable(codes=Verdict)
+    multipliers: Complex[Array, "mode root"] = variable("mode", "root")
+    trivial: Scalar | None = variable()
+    growth: ByMode = variable("mode")
+    leading_growth: Scalar = variable()
+    leading_mode: Count = variable()
+    transverse_growth: Scalar | None = variable()
+    stable: Flag = variable()
+    dispersal_driven: Flag = variable()
+    verdict: Code = variable(codes=Verdict)
     method: str = note()
     reason: str = note()
     species: tuple[str, ...] = auxiliary(static=True)
+    conserved: Count | None = variable(optional=True)
+    # Each mode's `neutral_margin`, as a growth rate.
+    _margin: ByMode | None = None
     _rows = "mode"
 
     @property
@@ -94,6 +96,10 @@ def floquet(
 ) -> Floquet:
     """Find the cycle through `x0`, or the one that attracts it, and each mode's multipliers.
 
+    The cycle is closed by shooting, and each mode's linear equations are followed round it (Jansen &
+    Lloyd 2000). A forced cycle within 2% of `x0` is found even if it is unstable; with `longest=1`,
+    so is one further off.
+
     Args:
         model: The model.
         x0: (species,) for a flat cycle; (species, patch) for a cycle of the whole system. By
@@ -107,10 +113,9 @@ def floquet(
     """
     system = system_of(model)
     require_memoryless(system, "floquet")
-    x0 = orbit_start(system, either(x0, guess), flat=True)
+    start = either(x0, guess)
+    x0 = orbit_start(system, start, flat=True)
     given = checked_connectivity(system, connectivity)
-    if reason := why_in_full(system, x0, "x0", given):
-        require_dense(system, "floquet", reason)
     integrator = checked_integrator(
         system.dtype,
         rtol,
@@ -120,141 +125,88 @@ def floquet(
         derivatives=derivatives,
         usual=TOLERANCES,
     )
-    search = cycle_search(system, period, checks.whole("longest", longest))
-    return reported(_floquet(system, x0, search, given, integrator, reason), "floquet")
+    hints = cycle_search(system, period, checks.whole("longest", longest))
+    # The model's own guess is no point of a cycle, so from there only the attracting one is sought.
+    hints = hints._replace(may_be_unstable=system.is_forced and start is not None)
+    return reported(floquet_of(system, x0, hints, given, integrator), "floquet")
 
 
-def cycle_search(system: System, period: Any, longest: int) -> Search:
+def cycle_search(system: System, period: Number | None, longest: int) -> CycleHints:
     """What `floquet`'s arguments say of the cycle."""
     stride = system.stride(period, "floquet")
-    steps = longest * stride if system.is_map else 0
+    steps = longest * int(stride or 1) if system.is_map else 0
     if period is None or system.is_forced:
-        return Search(stride, None, longest, steps)
+        return CycleHints(stride, None, longest, steps)
+    exact = system.checked_duration("period", period)
     if system.is_map:
-        period = system.checked_duration("period", period)
-        return Search(stride, period, period, period)
-    period = checks.number("period", period, 0, above=True).astype(system.dtype)
-    return Search(stride, period, longest, steps)
+        return CycleHints(stride, exact, int(exact), int(exact))
+    return CycleHints(stride, exact, longest, steps)
+
+
+def floquet_of(
+    system: System, x0: Checked, hints: CycleHints, given: ByMode | None, integrator: Integrator
+) -> Floquet:
+    """`floquet` for other analyses, to which a failure may be no more than a step of a search."""
+    if reason := why_in_full(system, x0, "x0", given):
+        require_dense(system, "floquet", reason)
+    hints = hints._replace(may_conserve=may_conserve(system, x0, bool(reason)))
+    return _floquet(system, jnp.asarray(x0), hints, given, integrator, reason)
 
 
 @stiff_if_needed
 @compiled
 def _floquet(
     system: System,
-    x0: Array,
-    search: Search,
-    given: Array | None,
+    x0: FlatOrFull,
+    hints: CycleHints,
+    given: ByMode | None,
     integrator: Integrator,
     reason: str,
 ) -> Floquet:
-    x, period, status = find_cycle(
-        system, system.in_every_patch(x0) if reason else x0, search, integrator
-    )
+    cycle = find_cycle(system, system.in_every_patch(x0) if reason else x0, hints, integrator)
     modes = None if reason else ChosenModes(system, given)
-    every, others, trivial, more = _multipliers(system, x, period, search, modes, integrator)
     if modes is None:
-        every, others = every[:, :1], others[:, 0]
+        found = in_full(system, cycle, hints.steps, integrator)
+        listed, values = found.every, found.deciding[:, 0]
     else:
-        every, others = modes.shown(every.T), others[0]
-    growth = growth_rates(others.real, others.imag, True) / period
-    shown = (lambda v: v) if modes is None else modes.shown
+        found = of_modes(system, cycle, hints.steps, modes, integrator)
+        listed, values = modes.shown(found.every.T), found.deciding[0]
+    accuracy = jnp.finfo(x0.dtype).eps if system.is_map else integrator.rtol
+    growth = jnp.asarray(growth_rates(values.real, values.imag, True)) / cycle.period
+    margin = jnp.full_like(growth, neutral_margin(accuracy, cycle=True) / cycle.period)
+    fastest = Leading(values.real, values.imag, growth, margin)
+    fastest = fastest if modes is None else Leading(*map(modes.shown, fastest))
+    trivial = 1 if found.trivial is None else found.trivial
     status = first_failure(
-        passed_on(system.rate_status(0.0, x)),
-        passed_on(status),
-        passed_on(more),
-        ((x < 0).any() & (not system.signed), Status.NEGATIVE_DENSITY),
-        (jnp.isnan(shown(growth)).any(), Status.NOT_FINITE),
+        passed_on(system.rate_status(0.0, cycle.state)),
+        passed_on(cycle.status),
+        passed_on(found.status),
+        ((cycle.state < 0).any() & (not system.signed), Status.NEGATIVE_DENSITY),
+        (jnp.isnan(fastest.growth).any(), Status.NOT_FINITE),
+        (abs(trivial - 1) > 10 * neutral_margin(accuracy, cycle=True), Status.NOT_SMOOTH),
     )
-    # A double multiplier at 1, as in a neutral family, is only as good as the root of the error.
-    noise = (
-        neutral_margin(jnp.finfo(x.dtype).eps if system.is_map else integrator.rtol, cycle=True)
-        / period
-    )
-    parts = (shown(v) for v in (others.real, others.imag, growth))
-    alone = (growth[0] > noise) & (modes is not None)
-    judged = classify(
-        Leading(*parts, noise),
-        True,
-        failed=status != 0,
-        unstable_alone=alone,
-        comparable=modes is not None,
-    )._asdict()
-    del judged["frequency"]
-    failed = status != 0
+    failed, by_modes = status != 0, modes is not None
+    flat_grows = (growth[0] > margin[0]) & by_modes
+    verdict = classify(fastest, True, failed=failed, unstable_alone=flat_grows, comparable=by_modes)
+    transverse = None if modes is None else blanked(failed, modes.largest_transverse(growth))
     result = Floquet(
         status=status,
-        period=blanked(failed, period),
-        state=blanked(failed, x),
+        period=blanked(failed, cycle.period),
+        state=blanked(failed, cycle.state),
         connectivity=None if modes is None else modes.connectivity,
-        multipliers=blanked(failed, every),
-        trivial=None if trivial is None else blanked(failed, trivial),
-        growth=blanked(failed, shown(growth)),
-        transverse_growth=None
-        if modes is None
-        else blanked(failed, modes.largest_transverse(growth)),
+        multipliers=blanked(failed, listed),
+        trivial=None if found.trivial is None else blanked(failed, found.trivial),
+        growth=blanked(failed, fastest.growth),
+        leading_growth=verdict.leading_growth,
+        leading_mode=verdict.leading_mode,
+        transverse_growth=transverse,
+        stable=verdict.stable,
+        dispersal_driven=verdict.dispersal_driven,
+        verdict=verdict.verdict,
         method="full" if reason else "modes",
         reason=reason,
         species=system.species,
-        **judged,
+        conserved=cycle.totals.number,
+        _margin=fastest.margin,
     )
     return result if modes is None else modes.masked(result)
-
-
-def _multipliers(
-    system: System,
-    x: Array,
-    period: Array,
-    search: Search,
-    modes: ChosenModes | None,
-    integrator: Integrator,
-) -> tuple[Array, Array, Array | None, Array]:
-    """All multipliers (root, mode); the same with 0 for the trivial one; that one; a status."""
-    determinant = None
-    if modes is None:
-        _, matrix, status = monodromy(system, x, period, search.steps, integrator)
-        matrices = matrix[:, :, None]
-    else:
-        matrices, determinant, status = mode_monodromy(
-            system, x, period, search.steps, modes, integrator
-        )
-    if search.stride is not None:
-        found = _sorted(matrices, determinant, False)
-        return found, found, None, status
-    matrices, trivial = _without_flow(system, x, matrices)
-    flat = positions(matrices.shape[2], 1, 2) == 0
-    others = _sorted(matrices, determinant, flat)
-    spare = flat & (positions(len(others), 0, 2) == len(others) - 1)
-    every = jnp.where(spare, trivial.astype(others.dtype), others)
-    return in_descending_order(abs(every), every)[0], jnp.where(spare, 0, others), trivial, status
-
-
-def _without_flow(system: System, x: Array, matrices: Array) -> tuple[Array, Array]:
-    """Turn the first mode's multiplier along the flow into 0, which leaves the others as they are."""
-    flow = system.advance(jnp.zeros((), x.dtype), x).ravel()
-    normal = flow / speed_scale(system, x).ravel() ** 2
-    normal /= (normal * flow).sum()
-    first = matrices[:, :, 0].real
-    rest = product(identity_like(first) - flow[:, None] * normal[None], first)
-    flat = positions(matrices.shape[2], 2, 3) == 0
-    return jnp.where(flat, rest[:, :, None], matrices), (normal[:, None] * first * flow[None]).sum()
-
-
-def _sorted(matrices: Array, determinant: Array | None, deflated: Any) -> Array:
-    """Eigenvalues, largest first. The smallest is lost in the error, so Liouville's formula gives it."""
-    values = lax.complex(*eigenvalues(matrices))
-    (values,) = in_descending_order(abs(values), values)
-    if determinant is None:
-        return values
-    place, last = positions(len(values), 0, 2), len(values) - 1 - jnp.asarray(deflated, jnp.int32)
-    larger = jnp.where(place < last, values, 1)
-    rest = larger[0]
-    for row in larger[1:]:
-        rest *= row
-    smallest = (determinant.astype(complex_type(matrices)) / jnp.where(rest == 0, 1, rest))[None]
-    next_size = jnp.where(place < last, abs(values), jnp.inf).min(0, keepdims=True)
-    use = (
-        (place == last)
-        & (abs(smallest) < 1e-3 * jnp.minimum(next_size, 1))
-        & (abs(values) < 1e-2 * next_size)
-    )
-    return jnp.where(use, smallest, values)
