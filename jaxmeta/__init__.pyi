@@ -15,6 +15,8 @@ from ._analysis.equilibria.capacity import Capacity as Capacity
 from ._analysis.equilibria.capacity import metapopulation_capacity as metapopulation_capacity
 from ._analysis.equilibria.equations import jacobian as jacobian
 from ._analysis.equilibria.equations import rates as rates
+from ._analysis.equilibria.reactivity import Reactivity as Reactivity
+from ._analysis.equilibria.reactivity import reactivity as reactivity
 from ._analysis.equilibria.stability import Stability as Stability
 from ._analysis.equilibria.stability import stability as stability
 from ._analysis.orbits.attractor import Attractor as Attractor
