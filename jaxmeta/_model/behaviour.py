@@ -181,6 +181,7 @@ class Behaviour:
             space,
             base.params | {"epsilon": checks.number("epsilon", epsilon, 0, above=True)},
             guess=None if base.guess is None else _FullGuess(fast, base.guess, base.species),
+            noise=base.noise,
         )
 
     def fast_state(self, totals: Start, **params: Numbers) -> FastState:

@@ -20,6 +20,8 @@ from .densities import as_vector
 from .infection import AgeOfInfection
 from .local import LocalDynamics, Map
 from .movement import MovementRule
+from .noise import Environmental, Fluctuating, Noise, listed_noise
+from .noise_checks import check_noise
 from .parameters import Parameters, PerPatch, of_first_patch
 from .patch import Patch
 from .pulses import Pulse
@@ -27,6 +29,7 @@ from .rules import Function, Rule, rules_in, with_records
 
 # Densities as users give them: (species,), (species, patch), or a dict by species.
 Start: TypeAlias = Numbers | Mapping[str, Numbers]
+Parameter: TypeAlias = Numbers | PerPatch | Fluctuating
 Spaces: TypeAlias = Space | Mapping[str, Space]
 # What the default solver does with stiff equations: it goes on while there is hope; it stops early,
 # since the run will be redone; or it leaves the run to the stiff solver.
@@ -44,12 +47,14 @@ class Model(eqx.Module):
         local: `Flow(function)`, `Map(function)` or `AgeOfInfection(...)`.
         movement: `Emigration`, `DoubleJump` or `Movement`; None if nobody moves.
         space: A space, or a dict with one for each species. One patch by default.
-        params: Numbers or arrays by name. Wrap one that differs by patch in `per_patch`.
+        params: Numbers or arrays by name. Wrap one that differs by patch in `per_patch`, and write
+            one that varies at random as `fluctuating`.
         guess: Rough densities at the equilibrium, for calls that give no guess or start: one for
             each species, or a function of `p` that returns them.
         signed: Whether the states may be negative, as they may if they are not densities.
         dtype: "float64", the default, or "float32".
         pulses: Sudden changes at stated times, such as harvests; each is a `Pulse`.
+        noise: `Environmental`, `Demographic`, or a list of them. A noisy model is run with a seed.
     """
 
     species: tuple[str, ...] = eqx.field(static=True)
@@ -63,6 +68,8 @@ class Model(eqx.Module):
     # How many of the last states a start may leave out, as 0.
     _optional: int = eqx.field(static=True)
     pulses: tuple[Pulse, ...]
+    # Fluctuating parameters are here too; `params` holds their means.
+    noise: tuple[Noise, ...]
     _if_stiff: IfStiff = eqx.field(static=True, default="persist")
 
     def __init__(
@@ -71,12 +78,13 @@ class Model(eqx.Module):
         local: LocalDynamics,
         movement: MovementRule | None = None,
         space: Spaces | None = None,
-        params: Mapping[str, Numbers | PerPatch] | None = None,
+        params: Mapping[str, Parameter] | None = None,
         *,
         guess: Numbers | Function | None = None,
         signed: bool = False,
         dtype: DType | None = None,
         pulses: Pulse | Sequence[Pulse] = (),
+        noise: Noise | Sequence[Noise] | None = None,
     ) -> None:
         self.species = checked_names("species", (species,) if isinstance(species, str) else species)
         if not self.species:
@@ -102,16 +110,20 @@ class Model(eqx.Module):
         self.local = with_records(local, self.species, self._first_patch)
         self.movement = movement and movement._recorded(self.species, self._first_patch)
         self.pulses = self._recorded_pulses(pulses)
+        self.noise = self._recorded_noise(listed_noise(noise))
+        self.noise = self._with_fluctuating(params or {}).noise
         self._check_pulse_times()
+        self._check_noise()
         # Tracing one patch finds a wrong count or a misplaced jump now, before anything is compiled.
         jax.eval_shape(_try_one_patch, self)
 
-    def with_params(self, **values: Numbers | PerPatch) -> Self:
+    def with_params(self, **values: Parameter) -> Self:
         """A copy with these parameters changed.
 
         The space's own numbers count too, such as a ring's `stay` or a kernel's `scale`.
         Put `space_` before such a name if the model has a parameter that hides it, or a species'
-        name and `_` to change only that species' space.
+        name and `_` to change only that species' space. A number given for a fluctuating parameter
+        is its new mean.
         """
         known, params, spaces = self._named_numbers(), dict(self.params), list(self._spaces)
         for name, value in values.items():
@@ -121,8 +133,9 @@ class Model(eqx.Module):
                 params[name] = self._parameter(name, value)
             for index, own in known[name]:
                 spaces[index] = spaces[index]._with_parameters({own: cast(Number, value)})
-        changed = replaced(self._with_spaces(spaces), params=params)
+        changed = replaced(self._with_spaces(spaces), params=params)._with_fluctuating(values)
         changed._check_pulse_times()
+        changed._check_noise()
         return changed
 
     def with_space(self, space: Spaces) -> Self:
@@ -141,6 +154,23 @@ class Model(eqx.Module):
         model._check_pulse_times()
         jax.eval_shape(_try_one_patch, model)
         return model
+
+    def with_noise(self, noise: Noise | Sequence[Noise], **params: Parameter) -> Self:
+        """A copy with this noise beside its own, and with any new parameters that the noise reads."""
+        added = {
+            name: self._parameter(name, params[name]) for name in _checked_parameter_names(params)
+        }
+        if not added and not listed_noise(noise):
+            return self
+        model = replaced(self, params=self.params | added)._with_fluctuating(params)
+        model = replaced(model, noise=model.noise + model._recorded_noise(listed_noise(noise)))
+        model._check_noise()
+        jax.eval_shape(_try_one_patch, model)
+        return model
+
+    def without_noise(self) -> Self:
+        """A copy with no noise, and with each fluctuating parameter at its mean."""
+        return replaced(self, noise=())
 
     def astype(self, dtype: DType | None) -> Self:
         """A copy that computes in "float32" or "float64"."""
@@ -185,15 +215,37 @@ class Model(eqx.Module):
         local, guess = with_records((self.local, self.guess), species, p)
         movement = self.movement and self.movement._recorded(species, p)
         pulses = self._recorded_pulses(self.pulses)
-        return replaced(self, local=local, movement=movement, guess=guess, pulses=pulses)
+        noise = self._recorded_noise(self.noise)
+        return replaced(
+            self, local=local, movement=movement, guess=guess, pulses=pulses, noise=noise
+        )
+
+    def _recorded_noise(self, noise: Sequence[Noise]) -> tuple[Noise, ...]:
+        for one in noise:
+            one._check(self.params)
+        return tuple(one._recorded(self.species, self._first_patch) for one in noise)
+
+    def _with_fluctuating(self, params: Mapping[str, Parameter]) -> Self:
+        """With the noise of those that are given as fluctuating, in place of any that they had."""
+        new = {
+            k: replaced(v, name=k, mean=None)
+            for k, v in params.items()
+            if isinstance(v, Fluctuating)
+        }
+        kept = tuple(one for one in self.noise if getattr(one, "name", None) not in new)
+        return replaced(self, noise=kept + self._recorded_noise(list(new.values())))
+
+    def _check_noise(self) -> None:
+        check_noise(self.noise, self._patch, self.params, self.signed)
 
     def _recorded_pulses(self, pulses: Pulse | Sequence[Pulse]) -> tuple[Pulse, ...]:
         listed = _checked_pulses(pulses, self.local)
         return tuple(one._recorded(self.species, self._first_patch, self.signed) for one in listed)
 
     def _check_pulse_times(self) -> None:
+        uneven = self._varying + [one.name for one in self.noise if isinstance(one, Fluctuating)]
         for pulse in self.pulses:
-            pulse._check(self._first_patch, self._varying, isinstance(self.local, Map))
+            pulse._check(self._first_patch, uneven, isinstance(self.local, Map))
 
     @property
     def _varying(self) -> list[str]:
@@ -228,8 +280,10 @@ class Model(eqx.Module):
         index, own = known[name][0]
         return self._spaces[index]._parameters()[own]
 
-    def _parameter(self, name: str, value: Numbers | PerPatch) -> Array | PerPatch:
+    def _parameter(self, name: str, value: Parameter) -> Array | PerPatch:
         label = f"parameter {name!r}"
+        if isinstance(value, Fluctuating):
+            return self._parameter(name, value.mean)  # type: ignore[arg-type]
         if not isinstance(value, PerPatch):
             return jnp.asarray(checks.floats(label, value), self.dtype)
         values = jnp.asarray(checks.floats(label, value.values), self.dtype)
@@ -252,10 +306,11 @@ class Model(eqx.Module):
 
         params = ", ".join(f"{name}={shown(value)}" for name, value in self.params.items())
         pulses = f"; {len(self.pulses)} pulse{'s' * (len(self.pulses) > 1)}" * bool(self.pulses)
+        noise = "".join(f"; {one!r}" for one in self.noise)
         movement = "no movement" if self.movement is None else self.movement._kind
         return (
             f"Model({type(self.local).__name__} of {', '.join(self.species)}; {movement}; "
-            f"{self.space!r}; {params}{pulses})"
+            f"{self.space!r}; {params}{pulses}{noise})"
         )
 
 
@@ -289,6 +344,9 @@ def _try_one_patch(model: Model) -> BySpecies:
     x, t = jnp.ones(len(model.species), model.dtype), jnp.zeros((), model.dtype)
     for pulse in model.pulses:
         pulse.rule(x, model._first_patch, t)
+    for noise in model.noise:
+        if isinstance(noise, Environmental):
+            noise.sd(x, model._first_patch, t)
     return as_vector(
         model._patch.advance(x, model._first_patch, t, lambda sent: [s.amount for s in sent])
     )

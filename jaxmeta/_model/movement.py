@@ -76,6 +76,14 @@ def as_rule(given: Rates, role: str, most: float = float("inf")) -> Rule:
     return Rule(_Constants(tuple(map(constant, given))), role)  # type: ignore[arg-type]
 
 
+def constants_of(rule: Rule) -> tuple[float | str, ...]:
+    """The numbers and names that `as_rule` was given; none if it was given a function."""
+    given = getattr(rule.function, "func", None)
+    if not isinstance(given, _Constants):
+        return ()
+    return given.values if isinstance(given.values, tuple) else (given.values,)
+
+
 class MovementRule(eqx.Module):
     """What every movement rule supplies."""
 

@@ -100,8 +100,9 @@ class Rule(eqx.Module):
             warn(
                 f"{self.name} computes something else each time it is called, as it does if it draws "
                 "from numpy.random or random. It is recorded once, so one draw would serve every patch "
-                "and time. Draw the numbers beforehand, put them in params and look them up by t; or use "
-                "jax.random with a key that is folded with t."
+                "and time. Give the model noise=jm.Environmental(sd), or write jm.fluctuating(mean, sd) "
+                "in params, and simulate it with a seed. Or draw beforehand, and look the numbers up by t; "
+                "or use jax.random with a key that is folded with t."
             )
         records = {p._dtype.name: record}
         # `astype` must not read the function again. One that fails at the other precision does so there.
@@ -204,7 +205,7 @@ class Rule(eqx.Module):
 
         return value_of
 
-    def call(self, x: PerSpecies, p: Parameters, t: Time, jump: Jump | None = None) -> Any:  # noqa: ANN401
+    def call(self, x: PerSpecies, p: Parameters, t: Time, jump: Jump | None = None) -> Any:
         """Whatever the function returns; the caller checks it."""
         record, captured = self.record_for(p)
         apply = bind if jump is None else functools.partial(replayed, jump)

@@ -17,6 +17,7 @@ from .jumps import Jump
 from .local import Flow, Map
 from .model import Model
 from .movement import Constant, Emigration, MovementRule, as_rule
+from .noise import Environmental, Noise
 from .parameters import Parameters
 from .pulses import Pulse
 from .rules import Function, Rule
@@ -134,6 +135,20 @@ class _SparingTravellers(eqx.Module):
         return [*self.residents(x[:count], p, t), *x[count:]]
 
 
+class _CalmTravellers(eqx.Module):
+    residents: Rule
+
+    def __call__(self, x: PerSpecies, p: Parameters, t: Time) -> PerSpecies:
+        count = len(self.residents.species)
+        return [*self.residents(x[:count], p, t), *[0.0] * (len(x) - count)]
+
+
+def _noise_at_home(noise: Noise) -> Noise:
+    if not isinstance(noise, Environmental):
+        return noise
+    return replaced(noise, sd=Rule(_CalmTravellers(noise.sd), "sd", forced=noise.sd.forced))
+
+
 def _at_home_only(pulse: Pulse) -> Pulse:
     return replaced(
         pulse, rule=Rule(_SparingTravellers(pulse.rule), "Pulse", forced=pulse.rule.forced)
@@ -150,7 +165,8 @@ def with_travel(
     """The same flow, but a jump takes a gamma-distributed time, during which travellers may die.
 
     Travellers are further states after the species, such as `predator_away_1`, counted in the patch
-    that they left. A start or guess may leave them out; they are then 0. Pulses spare them.
+    that they left. A start or guess may leave them out; they are then 0. Pulses and
+    environmental noise spare them.
 
     Args:
         model: A `Flow` with `Emigration`.
@@ -211,5 +227,6 @@ def with_travel(
         signed=model.signed,
         dtype=model.dtype,
         pulses=[_at_home_only(pulse) for pulse in model.pulses],
+        noise=[_noise_at_home(noise) for noise in model.noise],
     )
     return replaced(built, _optional=stages)

@@ -40,26 +40,30 @@ class Declared(NamedTuple):
 # These three stand where a dataclass expects a default, so their type has to fit any field.
 def variable(
     *dims: str, codes: type[enum.IntEnum] | None = None, last: bool = False, optional: bool = False
-) -> Any:  # noqa: ANN401
+) -> Any:
     """Declare a field that a dataset keeps. With fewer axes it has the first (or `last`) `dims`."""
     default = None if optional else dataclasses.MISSING
     return eqx.field(default=default, metadata={"declared": Declared(dims, codes, last)})
 
 
-def note() -> Any:  # noqa: ANN401
+def note() -> Any:
     """Declare a field of text, which a dataset keeps as an attribute."""
     return eqx.field(static=True, metadata={"note": True})
 
 
-def auxiliary(*, static: bool = False) -> Any:  # noqa: ANN401
+def auxiliary(*, static: bool = False) -> Any:
     """Declare a field that is no variable of a dataset, such as the labels of an axis."""
     return eqx.field(static=static)
 
 
 class Result(eqx.Module):
-    """The outcome of an analysis. `status` is a `Status` code, 0 for success."""
+    """The outcome of an analysis. `status` is a `Status` code, 0 for success.
+
+    For a noisy model, `noise` says which noise was followed, or that it was left out.
+    """
 
     status: Code = variable(codes=Status)
+    noise: str = eqx.field(static=True, default="", kw_only=True)
     # The axis along which a table of this result has its rows.
     _rows: ClassVar[str] = ""
 
@@ -105,7 +109,8 @@ class Result(eqx.Module):
 
     def _notes(self) -> dict[str, str]:
         fields = dataclasses.fields(self)
-        return {f.name: getattr(self, f.name) for f in fields if "note" in f.metadata}
+        notes = {f.name: getattr(self, f.name) for f in fields if "note" in f.metadata}
+        return notes | ({"noise": self.noise} if self.noise else {})
 
     def _cause(self) -> str:
         """What a warning can add to the status's advice."""

@@ -30,6 +30,9 @@ class Status(enum.IntEnum):
     IN_DOUBT = 20
     NOT_SMOOTH = 21
     BAD_PULSE = 25
+    ROUGH_STEP = 26
+    BAD_NOISE = 27
+    NOT_STATIONARY = 28
     KERNEL_TOO_WIDE = 40
     NO_PEAK = 41
 
@@ -115,6 +118,18 @@ _ADVICE = {
     Status.BAD_PULSE: (
         "A pulse's every is not above 0, or one of its times is not a whole generation of the map. "
         "Check the values that are swept."
+    ),
+    Status.ROUGH_STEP: (
+        "The step of the noisy flow is too long for its fastest rates, or for the time between its "
+        "pulses. Give a shorter step=; it is 0.01 by default."
+    ),
+    Status.BAD_NOISE: (
+        "An sd or a memory is negative, a size is not above 0, a correlation is impossible, or a seed is "
+        "not a whole number from 0 up. Check the values that are swept, and any function for sd."
+    ),
+    Status.NOT_STATIONARY: (
+        "The equilibrium is not stable, so fluctuations about it grow and have no stationary variance. "
+        "jm.stability tells which mode grows; simulate the model instead."
     ),
     Status.NO_PEAK: (
         "The kernel's density is 0 or infinite at no distance, so it cannot be scaled to 1 there. "

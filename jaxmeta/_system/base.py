@@ -137,6 +137,11 @@ class System(eqx.Module):
             return "the species' spaces do not share their modes"
         return ""
 
+    @property
+    def noise_note(self) -> str:
+        """What a result says of the noise that was followed; empty if none was."""
+        return ""
+
     # Its parameters, the spaces' numbers among them.
 
     @property
@@ -152,7 +157,8 @@ class System(eqx.Module):
     @property
     def parameters_read(self) -> set[str]:
         """Those of the model's own that any of its functions depends on."""
-        return {name for rule in rules_in(self.model) for name in rule.parameters_read}
+        by_noise = {name for noise in self.model.noise for _, name in noise.parameter_roles()}
+        return by_noise | {name for rule in rules_in(self.model) for name in rule.parameters_read}
 
     def value_of(self, name: str) -> Number | PerPatch:
         """The present value of anything that `with_params` takes."""
