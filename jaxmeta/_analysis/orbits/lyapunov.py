@@ -17,6 +17,7 @@ from ..._system.choice import system_of
 from ..._system.integrator import Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_memoryless
+from ..._system.seeded import Seeds, seeded
 from ..._system.starts import start_and
 from ..._system.stiffness import stiff_if_needed
 from ..._system.tangents import OfWholeState, Tangents, generic_vectors
@@ -62,6 +63,9 @@ def lyapunov(
     max_step: float | None = None,
     derivatives: str = "reverse",
     guess: Start | None = None,
+    seed: Seeds = None,
+    step: float | None = None,
+    halvings: int = 0,
 ) -> Lyapunov:
     """The largest Lyapunov exponents along the orbit from `x0`. No Jacobian is formed.
 
@@ -77,8 +81,18 @@ def lyapunov(
         history: At how many times (16 at least) to give the running exponents; 0 for none.
         rtol, atol, solver, max_step, derivatives: As for `simulate`, but rtol is 1e-7 by default.
         guess: Another name for `x0`.
+        seed, step, halvings: As for `simulate`. Nearby orbits of a noisy model meet the same noise.
     """
-    system = system_of(model)
+    system = seeded(
+        system_of(model),
+        seed,
+        step,
+        halvings,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        max_step=max_step,
+    )
     require_memoryless(system, "lyapunov")
     x0, duration = start_and(system, x0, guess, "duration", duration)
     start = orbit_start(system, x0, flat=False)
@@ -98,6 +112,7 @@ def lyapunov(
         usual=TOLERANCES,
     )
     found = largest_exponents(system, start, times, count, integrator)
+    found = replaced(found, noise=system.noise_note)
     if history:
         return reported(replaced(found, times=checks.floats("times", times[1:])), "lyapunov")
     return reported(replaced(found, history=None), "lyapunov")

@@ -23,6 +23,7 @@ from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.diffusion import is_ill_posed
 from ..._system.integrator import Solver, checked_integrator
+from ..._system.seeded import Seeds, seeded
 from ..._system.starts import start_and, start_of
 from ..._system.stiffness import stiff_if_needed
 from ..._types import ByTime, Checked, Count, Numbers
@@ -62,6 +63,9 @@ def simulate(
     max_step: float | None = None,
     derivatives: str = "reverse",
     guess: Start | None = None,
+    seed: Seeds = None,
+    step: float | None = None,
+    halvings: int = 0,
 ) -> Simulation:
     """Follow the model from `x0` at `times[0]`, and give its densities at `times`.
 
@@ -78,8 +82,21 @@ def simulate(
         derivatives: "reverse" serves `jax.grad` of a flow; "forward" serves `jax.jacfwd` and
             `jax.jvp`. A map takes both.
         guess: Another name for `x0`.
+        seed: For a noisy model, a whole number or the name of a parameter that holds one. It fixes the
+            path, whatever the later `times`.
+        step: The length of a noisy flow's steps, 0.01 by default.
+        halvings: How often to halve those steps while keeping the same noise, to see their error.
     """
-    system = system_of(model)
+    system = seeded(
+        system_of(model),
+        seed,
+        step,
+        halvings,
+        rtol=rtol,
+        atol=atol,
+        solver=solver,
+        max_step=max_step,
+    )
     x0, times = start_and(system, x0, guess, "times", times)
     times = system.checked_times(times)
     start = start_of(system, x0, times[0])
@@ -90,7 +107,7 @@ def simulate(
     schedule, times = system.schedule(times), times.astype(system.dtype)
     run = _simulate(system, start, cast(ByTime, times), integrator, schedule)
     # The times are put back as given, so that they stay concrete under jit.
-    return reported(replaced(run, times=times), "simulate")
+    return reported(replaced(run, times=times, noise=system.noise_note), "simulate")
 
 
 def _warn_of_pulses_at_start(system: System, start: Checked) -> None:
