@@ -16,6 +16,7 @@ from jax import Array
 from .._model.densities import PerSpecies
 from .._model.model import Model
 from .._model.patch import Sent
+from .._modules import replaced
 from .._numerics.linear import product
 from .._numerics.newton import value_and_jacobian
 from .._space.base import Space
@@ -95,22 +96,29 @@ def mode_matrices(
     t: Time,
     connectivity: Sequence[ByMode],
     of_space: Callable[[Space], ByMode],
+    parameter: str | None = None,
 ) -> ModeMatrices:
     """The linearised flow or map of each mode.
 
     `connectivity` holds the modes' eigenvalues of Q - I, as one array for each of the spaces. Where
-    a patch sets a jump's kernel, `of_space` finds them afresh.
+    a patch sets a jump's kernel, `of_space` finds them afresh. With a `parameter`, the columns are the
+    effects of a pattern in its entries, in place of one in the densities.
     """
-    k, jumps = len(x), jumps_of(model)
+    varied = x if parameter is None else jnp.ravel(model._first_patch[parameter])
+    k, jumps = len(varied), jumps_of(model)
 
     def outputs(inputs: Vector) -> Vector:
         """The patch's result, and then each jump's amounts and settings."""
-        result, sent = _flat(model, inputs[:k], t, inputs[k:])
+        if parameter is None:
+            result, sent = _flat(model, inputs[:k], t, inputs[k:])
+        else:
+            own = {parameter: inputs[:k].reshape(model._first_patch[parameter].shape)}
+            result, sent = _flat(replaced(model, params=model.params | own), x, t, inputs[k:])
         more = (v.ravel() for s in sent for v in (s.amount, *s.settings.values()))
         return jnp.concatenate([stacked(result), *more])
 
     no_extra = jnp.zeros(sum(jump.size for jump in jumps), x.dtype)
-    values, slopes = value_and_jacobian(outputs, jnp.concatenate([x, no_extra]))
+    values, slopes = value_and_jacobian(outputs, jnp.concatenate([varied, no_extra]))
     slopes = slopes.astype(jnp.result_type(*connectivity))[:, :, None]
     # For each jump so far, what a mode's arrivals exceed a flat state's by: (amount, species, mode).
     extras: list[Array] = []
@@ -123,7 +131,7 @@ def mode_matrices(
             column += len(extra)
         return change
 
-    row = k
+    row = len(x)
     for index, size, names in jumps:
         space, own, effects = model._spaces[index], connectivity[index], []
         if names:
@@ -142,4 +150,4 @@ def mode_matrices(
         terms = [factor * response(row + i, size) for i, factor in enumerate(factors)]
         extras.append(sum(terms[1:], terms[0]))
         row += size + len(names)
-    return jnp.broadcast_to(response(0, k), (k, k, len(connectivity[0])))
+    return jnp.broadcast_to(response(0, len(x)), (len(x), k, len(connectivity[0])))

@@ -1,0 +1,1 @@
+"""Questions about noisy models: extinction, invasion, synchrony and weak fluctuations."""
