@@ -19,6 +19,14 @@ from ._analysis.equilibria.reactivity import Reactivity as Reactivity
 from ._analysis.equilibria.reactivity import reactivity as reactivity
 from ._analysis.equilibria.stability import Stability as Stability
 from ._analysis.equilibria.stability import stability as stability
+from ._analysis.noise.correlogram import Correlogram as Correlogram
+from ._analysis.noise.correlogram import correlogram as correlogram
+from ._analysis.noise.extinction import Extinction as Extinction
+from ._analysis.noise.extinction import extinction as extinction
+from ._analysis.noise.fluctuations import Fluctuations as Fluctuations
+from ._analysis.noise.fluctuations import fluctuations as fluctuations
+from ._analysis.noise.invasion import Invasion as Invasion
+from ._analysis.noise.invasion import invasion as invasion
 from ._analysis.orbits.attractor import Attractor as Attractor
 from ._analysis.orbits.attractor import attractor as attractor
 from ._analysis.orbits.floquet import Floquet as Floquet
@@ -64,6 +72,9 @@ from ._model.model import Model as Model
 from ._model.movement import DoubleJump as DoubleJump
 from ._model.movement import Emigration as Emigration
 from ._model.movement import Movement as Movement
+from ._model.noise import Demographic as Demographic
+from ._model.noise import Environmental as Environmental
+from ._model.noise import fluctuating as fluctuating
 from ._model.parameters import Parameters as Parameters
 from ._model.parameters import per_patch as per_patch
 from ._model.pulses import Pulse as Pulse
@@ -86,6 +97,7 @@ from ._space.regular import chain as chain
 from ._space.regular import complete as complete
 from ._space.regular import lattice as lattice
 from ._space.regular import ring as ring
+from ._sweep.risk import extinction_risk as extinction_risk
 from ._sweep.shares import attractor_shares as attractor_shares
 from ._sweep.sweep import sweep as sweep
 from ._system.random_starts import perturb as perturb
