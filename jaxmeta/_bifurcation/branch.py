@@ -12,6 +12,7 @@ from .._results.status import Status
 from .._system.choice import system_of
 from .._system.integrator import Solver, checked_integrator
 from .._system.requirements import require_memoryless
+from .._system.seeded import deterministic
 from .._system.starts import start_of
 from .._tracing.markers import is_tracing
 from .._types import Numbers
@@ -26,6 +27,7 @@ Known = TypeVar("Known", Stability, Floquet)
 
 
 @start_may_be_left_out
+@deterministic
 def branch(
     model: Model,
     x0: Start | Stability | Floquet | str | None = None,

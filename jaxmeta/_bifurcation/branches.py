@@ -57,6 +57,7 @@ class Branch:
         ends: Why the first and the last point are where they are.
         species: The names along the species axis.
         status: 0, unless it stopped early.
+        noise: Says so if the model's noise was left out.
     """
 
     parameter: str
@@ -73,6 +74,7 @@ class Branch:
     species: tuple[str, ...]
     status: int
     _details: _Details = dataclasses.field(repr=False)
+    noise: str = dataclasses.field(default="", repr=False)
 
     @functools.cached_property
     def verdict(self) -> IntByRow:
@@ -122,6 +124,7 @@ class Branch:
             {"species": self.species},
             {self.parameter: self.values},
             parameter=self.parameter,
+            **({"noise": self.noise} if self.noise else {}),
             first_end=self.ends[0],
             last_end=self.ends[1],
         )

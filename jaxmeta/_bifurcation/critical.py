@@ -13,6 +13,7 @@ from .._results.result import Result, auxiliary, blanked, reported, variable
 from .._system.base import System
 from .._system.choice import system_of
 from .._system.requirements import require_steady
+from .._system.seeded import deterministic
 from .._system.starts import state_of
 from .._types import Checked, Count, Flag, FlatOrFull, Numbers, Scalar
 from .arguments import checked_limits, checked_name, one_start, start_may_be_left_out
@@ -43,6 +44,7 @@ class Critical(Result):
 
 
 @start_may_be_left_out
+@deterministic
 def critical(
     model: Model,
     guess: Start | Stability | Floquet | str | None = None,

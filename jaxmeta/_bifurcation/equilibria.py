@@ -20,6 +20,7 @@ from .._system.choice import system_of
 from .._system.conserved import Totals, conserved_totals
 from .._system.random_starts import box_of
 from .._system.requirements import require_dense, require_steady
+from .._system.seeded import deterministic
 from .._system.starts import either, start_of
 from .._tracing.markers import is_tracing
 from .._types import Code, Flag, Matrix, State, Vector
@@ -75,6 +76,7 @@ class Equilibria(Result):
         return np.asarray(in_words(self.verdict, Verdict))
 
 
+@deterministic
 def equilibria(
     model: Model,
     low: Start | float,

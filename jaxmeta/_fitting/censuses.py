@@ -172,6 +172,11 @@ def censuses_setup(
 ) -> Setup:
     """Check the arguments of `fit_model`, and build its likelihood and starts."""
     system = system_of(model)
+    if model.noise:
+        raise ValueError(
+            "the model has noise, which fit_model cannot fit. Pass model.without_noise(); with one_step=True "
+            "the error is then taken to lie in the dynamics, as noise does."
+        )
     table, times = table_and_times(system, census, times)
     observations.check_observed("census", observation, table)
     effort = np.asarray(checks.floats("effort", 1 if effort is None else effort))

@@ -16,6 +16,7 @@ from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.diffusion import coefficients
 from ..._system.requirements import without_edges
+from ..._system.seeded import deterministic
 from ..._types import Numbers
 
 
@@ -71,6 +72,7 @@ def diffusion_limit(model: Model) -> Model:
     return limit.model
 
 
+@deterministic
 def diffusion_coefficients(
     model: Model, densities: Numbers, *, time: float = 0.0
 ) -> DiffusionCoefficients:

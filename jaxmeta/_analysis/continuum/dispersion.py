@@ -19,6 +19,7 @@ from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.conserved import may_conserve
 from ..._system.requirements import flat_only, require_steady, without_edges
+from ..._system.seeded import deterministic
 from ..._system.starts import either, start_of
 from ..._types import BySpecies, Checked, Code, Count, Flag, Numbers, Scalar
 from ..equilibria.classifier import Leading, classify
@@ -75,6 +76,7 @@ class Dispersion(Result):
         return {"species": self.species, "wavenumber": self.wavenumbers}
 
 
+@deterministic
 def dispersion(
     model: Model,
     guess: Start | None = None,

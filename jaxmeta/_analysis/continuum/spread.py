@@ -23,6 +23,7 @@ from ..._space.base import Space
 from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.requirements import flat_only, require_steady, without_edges
+from ..._system.seeded import deterministic
 from ..._system.starts import start_of
 from ..._types import BySpecies, Count, Flag, Matrix, Scalar
 from ..equilibria.equilibrium import find_equilibrium
@@ -50,6 +51,7 @@ class Spread(Result):
     accelerates: Flag = variable()
 
 
+@deterministic
 def spread_speed(
     model: Model, resident: Start | None = None, *, direction: int = 1, time: float | None = None
 ) -> Spread:

@@ -19,6 +19,7 @@ from ..._system.choice import system_of
 from ..._system.chosen_modes import ChosenModes, checked_connectivity, why_in_full
 from ..._system.conserved import may_conserve
 from ..._system.requirements import require_dense, require_steady
+from ..._system.seeded import deterministic
 from ..._system.starts import either, start_of
 from ..._types import (
     ByMode,
@@ -102,6 +103,7 @@ class Stability(Result):
         return _shape(self, *self._leading)
 
 
+@deterministic
 def stability(
     model: Model,
     guess: Start | None = None,

@@ -18,6 +18,7 @@ from ..._system.choice import system_of
 from ..._system.integrator import Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_memoryless
+from ..._system.seeded import deterministic
 from ..._system.starts import start_and
 from ..._system.stiffness import stiff_if_needed
 from ..._types import Checked, Code, Flag, Number, Scalar, State
@@ -54,6 +55,7 @@ class Attractor(Result):
         return in_words(self.kind, Motion)
 
 
+@deterministic
 def attractor(
     model: Model,
     x0: Start | None = None,

@@ -19,6 +19,7 @@ from ..._system.conserved import may_conserve
 from ..._system.integrator import Integrator, Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import require_dense, require_memoryless
+from ..._system.seeded import deterministic
 from ..._system.starts import either
 from ..._system.stiffness import stiff_if_needed
 from ..._types import ByMode, Checked, Code, Count, Flag, FlatOrFull, Number, Numbers, Scalar
@@ -80,6 +81,7 @@ class Floquet(Result):
         return in_words(self.verdict, Verdict)
 
 
+@deterministic
 def floquet(
     model: Model,
     x0: Start | None = None,

@@ -16,6 +16,7 @@ from ..._system.chosen_modes import ChosenModes, checked_connectivity
 from ..._system.integrator import Integrator, Solver, checked_integrator
 from ..._system.random_starts import orbit_start
 from ..._system.requirements import flat_only, require_memoryless, require_modes
+from ..._system.seeded import deterministic
 from ..._system.starts import start_and
 from ..._system.stiffness import stiff_if_needed
 from ..._system.tangents import Tangents, generic_vectors
@@ -94,6 +95,7 @@ def _interpolated(known: np.ndarray, values: np.ndarray, wanted: np.ndarray) -> 
     return found
 
 
+@deterministic
 def synchrony(
     model: Model,
     x0: Start | None = None,
