@@ -13,7 +13,7 @@ import jaxmeta as jm
 from .._results import checks
 from .._system.choice import system_of
 from ..plot._common import plain
-from . import tables
+from . import noise, tables
 from .analyses import Analysis
 
 
@@ -54,6 +54,7 @@ def _simulate(
     atol: float | None = None,
     solver: str = "explicit",
     orbits: bool = False,
+    step: float | None = None,
 ) -> Analysis:
     end = float(checks.number("analysis.duration", duration, 0, above=True))
 
@@ -66,7 +67,14 @@ def _simulate(
         )
         times = np.append(np.arange(0, end - 1e-9 * gap, gap), end)
         run = jm.simulate(
-            model, _start(model, x0, perturb, seed), times, rtol=rtol, atol=atol, solver=solver
+            model,
+            _start(model, x0, perturb, seed),
+            times,
+            rtol=rtol,
+            atol=atol,
+            solver=solver,
+            seed=seed,
+            step=step,
         )
         return (
             jm.summarise(run, after=end / 2 if after is None else after)
@@ -133,6 +141,7 @@ def _lyapunov(
     rtol: Any = None,
     atol: Any = None,
     solver: str = "explicit",
+    step: float | None = None,
 ) -> Analysis:
     def function(model: Any, x0: Any = x0, seed: Any = seed) -> Any:
         return jm.lyapunov(
@@ -145,6 +154,8 @@ def _lyapunov(
             rtol=rtol,
             atol=atol,
             solver=solver,
+            seed=seed,
+            step=step,
         )
 
     def running(dataset: xr.Dataset, figure: Figure) -> None:
@@ -287,4 +298,4 @@ KINDS: dict[str, Callable[..., Analysis]] = {
         _dispersion,
         _spread_speed,
     )
-}
+} | {kind.__name__: kind for kind in (noise.extinction, noise.invasion, noise.fluctuations)}

@@ -11,11 +11,12 @@ import jaxmeta as jm
 from .._model.parameters import PerPatch
 from .._results.messages import one_of
 from . import USER_MODULE, tables
+from .noise import read_fluctuating, with_noise
 from .pulses import with_pulses
 from .spaces import read_file, read_spaces
 from .tables import Keys, Value
 
-_KEYS = ("catalogue", "python", "options", "params", "dtype", "epsilon", "pulses")
+_KEYS = ("catalogue", "python", "options", "params", "dtype", "epsilon", "pulses", "noise")
 _Source = jm.Model | jm.Behaviour | Callable[..., jm.Model | jm.Behaviour]
 
 
@@ -28,7 +29,9 @@ def read_model(given: Value, space: Value | None, folder: Path) -> jm.Model:
     params = tables.table("[model.params]", keys.get("params", {}))
     for name, value in params.items():
         if isinstance(value, dict):
-            params[name] = _per_patch(f"params.{name}", value, folder)
+            read = read_fluctuating if {"mean", "sd"} & set(value) else _per_patch
+            params[name] = read(f"params.{name}", value, folder)
+    model = with_noise(model, keys.get("noise", []), params, folder)
     if "pulses" in keys:
         model = with_pulses(model, keys["pulses"], params)
     return model.astype(keys.get("dtype", model.dtype)).with_params(**params)

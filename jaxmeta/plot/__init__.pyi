@@ -10,6 +10,11 @@ from ._fits import fit_tails as fit_tails
 from ._maps import capacity_map as capacity_map
 from ._modes import dispersion_relation as dispersion_relation
 from ._modes import growth_by_mode as growth_by_mode
+from ._noise import power_spectrum as power_spectrum
+from ._noise import quantile_bands as quantile_bands
+from ._noise import risk_curves as risk_curves
+from ._noise import survival_curves as survival_curves
+from ._noise import synchrony_by_distance as synchrony_by_distance
 from ._runs import above_equilibrium as above_equilibrium
 from ._runs import phase_portrait as phase_portrait
 from ._runs import snapshot as snapshot
