@@ -14,6 +14,7 @@ NAMES = [
     "lorenz",
     "cycles",
     "stiff",
+    "noise",
     "published",
     "first_calls",
     "fit",
