@@ -38,8 +38,9 @@ def landscape(
         geographic: Whether the coordinates are longitude and latitude. Distances are then metres.
         tolerance: The most that `dropped` may be. The default is 0, which keeps every link, for up
             to 1000 patches; 1e-9 for up to 10,000; and 1e-6 for more.
-        reach: Keep all links up to this length too, to leave room for a kernel that is to be fitted
-            or continued. One that needs longer links gives the status `KERNEL_TOO_WIDE`.
+        reach: Also keep every link that is at most this much longer than its patch's shortest, to
+            leave room for a kernel that is to be fitted or continued. One that needs longer links
+            gives the status `KERNEL_TOO_WIDE`.
     """
     places = checked_places("coordinates", coordinates, geographic)
     n = len(places)

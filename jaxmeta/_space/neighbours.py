@@ -52,6 +52,11 @@ class Survey:
         """The patches nearest to each, itself among them."""
         return self.tree.query(self.points, range(1, min(count, len(self.points)) + 1))[1]
 
+    def levels_past_nearest(self, reach: float) -> _Levels:
+        """The radii that pass each patch's nearest neighbour by this much."""
+        gaps = np.interp(self.tree.query(self.points, [2])[0][:, 0], self._chords, self.radii)
+        return np.searchsorted(self.radii, gaps + reach)
+
     def expected_links(self, levels: _Levels) -> float:
         """About how many links these levels give, from a sample of the patches."""
         sample = np.random.default_rng(0).permutation(len(levels))[:500]

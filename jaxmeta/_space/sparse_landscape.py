@@ -6,6 +6,7 @@ its own radius by the sum of (K(r) - K(next r)) M(next r). That is cheap, so it 
 with the chances, and a kernel that has outgrown its links gives NaN and a status.
 """
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Self, TypeVar
 
@@ -55,7 +56,7 @@ class SparseLandscape(Landscape):
     others: Int[Array, "row other"]
     levels: Int[Array, " patch"]
     tolerance: float = eqx.field(static=True)
-    # Where the links were chosen with other kernels in mind, the least radius that they were to have.
+    # Where the links were chosen with other kernels in mind, the room that was left for them.
     reach: float | None = eqx.field(static=True)
     jumps: _Jumps | None = None
 
@@ -150,8 +151,11 @@ class SparseLandscape(Landscape):
     def _for_all(self, settings: Sequence[Mapping[str, Number]]) -> Space:
         if (now := known(self)) is None:
             return self
-        with jax.core.eval_context():
-            kernels = [now._changed_kernel(values) for values in settings]
+        kernels = []
+        for values in settings:
+            # The ends of several ranges may make no kernel together, as a mixture's weights can.
+            with jax.core.eval_context(), contextlib.suppress(ValueError):
+                kernels.append(now._changed_kernel(values))
         return linked(self, kernels, self.tolerance, self.reach or 0.0)
 
 
@@ -223,7 +227,7 @@ def linked(
     plain, n = known(replaced(space._as_dense(), kernel=None)), space.patches
     assert plain is not None
     survey = Survey(np.asarray(plain.coordinates), np.asarray(plain.sizes), space.geographic)
-    levels, nearest = np.full(n, np.searchsorted(survey.radii, reach or 0.0)), survey.nearest(16)
+    levels, nearest = survey.levels_past_nearest(reach or 0.0), survey.nearest(16)
     with jax.core.eval_context():  # now, even if a caller is being traced
         for kernel in kernels:
             one, share = replaced(plain, kernel=kernel), _MARGIN * tolerance
