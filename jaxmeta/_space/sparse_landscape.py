@@ -31,8 +31,8 @@ from .neighbours import Neighbours, Survey
 Tree = TypeVar("Tree")
 _ByRadius = Float[Array, " radius"]
 
-# A run with this many links takes about 2.5 GB.
-_MOST_LINKS = 50_000_000
+# A link takes about 70 bytes while the chances are worked out, so this many fit in 4 GB.
+_MOST_LINKS = 40_000_000
 # Links are chosen to drop this part of the tolerance, so that a slightly wider kernel still fits.
 _MARGIN = 0.25
 

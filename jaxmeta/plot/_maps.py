@@ -98,7 +98,9 @@ def _dots(
         ends = places[np.transpose(links.nonzero())]
         ax.add_collection(LineCollection(list(ends), colors=GREY, linewidths=0.4, zorder=0))
     typical = min(60, 25_000 / len(values))
-    x, y = places.T
+    # On a log scale the few high values matter, so they are drawn last, where no others hide them.
+    order = np.argsort(values) if isinstance(norm, LogNorm) else slice(None)
+    (x, y), values, sizes = places[order].T, values[order], sizes[order]
     areas = typical * np.clip(sizes / sizes.mean(), 0.25, 6)
     drawn = ax.scatter(
         x,
