@@ -140,6 +140,7 @@ def pulled_speed(r, m):
 # The logistic map has a fixed point that flips at r = 3, and then a cycle of two.
 STUDIES = {
     "stability": ("steps", "", "leading_growth", lambda r, m: np.log(r - 2)),
+    "reactivity": ("steps", "x0 = [0.6]", "reactivity", lambda r, m: np.log(r - 2)),
     "simulate": (
         "steps",
         "duration = 300\norbits = true",
