@@ -88,17 +88,20 @@ class SparseLU:
         self, coupling: Coupling, slopes: Slopes, shares: Shares, shift: complex, pivoting: bool
     ) -> None:
         plan = _plan_for(coupling, slopes, ordered=True)
-        matrix = plan.filled(slopes, shares, shift)
-        self._places, self._size, self._dtype = plan.places, matrix.shape[0], matrix.dtype
+        matrix = -plan.filled(slopes, shares, shift)
+        # The state that each unknown stands for; one past the last for an amount that is sent on.
+        self._places, self._states = plan.places, np.full(matrix.shape[0], len(plan.places))
+        self._states[plan.places] = np.arange(len(plan.places))
         self._factors = _factors(matrix, pivoting) if np.isfinite(matrix.data).all() else None
 
     def solve(self, right: Columns, transposed: bool = False) -> Columns:
         """NaN if the matrix was not finite. A real matrix takes only real right sides."""
         if self._factors is None:
             return np.full_like(right, np.nan)
-        padded = np.zeros((self._size, *right.shape[1:]), self._dtype, order="F")
-        padded[self._places] = right
-        return -self._factors.solve(padded, "T" if transposed else "N")[self._places]
+        if len(self._states) > len(right):
+            right = np.concatenate([right, np.zeros_like(right[:1])])
+        ordered = right.take(self._states, 0)
+        return self._factors.solve(ordered, "T" if transposed else "N").take(self._places, 0)
 
 
 def _factors(matrix: scipy.sparse.csc_array, pivoting: bool) -> scipy.sparse.linalg.SuperLU | None:
@@ -112,7 +115,7 @@ def _factors(matrix: scipy.sparse.csc_array, pivoting: bool) -> scipy.sparse.lin
                 "NATURAL",
                 diag_pivot_thresh=0.01 if pivoting else 0,
                 panel_size=4,
-                relax=1,
+                relax=4,
                 options={"SymmetricMode": True},
             )
         except RuntimeError:

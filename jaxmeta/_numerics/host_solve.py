@@ -4,8 +4,8 @@ The operation takes the whole matrix each time, so it is a pure function, which 
 or drop. The host recognises the latest matrices, and factorises each only once.
 """
 
-import collections
 import functools
+import itertools
 import queue
 import threading
 from collections.abc import Sequence
@@ -24,6 +24,10 @@ from .coupling import Coupling, SparseLU
 _idle_threads = queue.SimpleQueue[ThreadPoolExecutor]()
 
 
+# A matrix's bytes, the shift's first; its pattern; and whether it is factorised with pivots.
+_Content = tuple[list[bytes], Coupling, bool]
+
+
 class _Factorised:
     """A matrix and its factors.
 
@@ -31,10 +35,10 @@ class _Factorised:
     after each call. So a lasting thread makes them, and later frees them.
     """
 
-    def __init__(self, coupling: Coupling, pivoting: bool, matrix: Sequence[np.ndarray]) -> None:
-        self.matrix, self.user = [np.array(part) for part in matrix], threading.get_ident()
+    def __init__(self, content: _Content, matrix: Sequence[np.ndarray]) -> None:
+        self.content, self.user, self.used = content, threading.get_ident(), next(_clock)
         self.held: list[SparseLU] = []
-        shift, slopes, *shares = self.matrix
+        (_, coupling, pivoting), (shift, slopes, *shares) = content, matrix
         try:
             self._maker = _idle_threads.get_nowait()
         except queue.Empty:
@@ -48,9 +52,6 @@ class _Factorised:
         finally:
             _idle_threads.put(self._maker)
 
-    def is_of(self, matrix: Sequence[np.ndarray]) -> bool:
-        return all((a == b).all() for a, b in zip(self.matrix, matrix, strict=True))
-
     def __del__(self) -> None:
         try:
             self._maker.submit(self.held.clear)
@@ -58,43 +59,52 @@ class _Factorised:
             return
 
 
-_latest = collections.OrderedDict[tuple[Coupling, bool, bytes], _Factorised]()
-_lock = threading.Lock()
+_latest: list[_Factorised] = []
+_clock, _lock = itertools.count(), threading.Lock()
 
 
 def _factorised(
     coupling: Coupling, pivoting: bool, matrix: Sequence[np.ndarray], batch: int
 ) -> _Factorised:
     """Each thread keeps two for each matrix of its batch, since a refused step goes back by one."""
-    key = coupling, pivoting, b"".join([matrix[0].tobytes(), *(m.sum().tobytes() for m in matrix)])
-    found, user = _latest.get(key), threading.get_ident()
-    if found is None or not found.is_of(matrix):
-        with _lock:
-            own = [old for old, kept in _latest.items() if kept.user == user]
-            for old in own[: 1 - 2 * batch] + list(_latest)[: -2 * batch * (cores() + 1)]:
-                _latest.pop(old, None)
-        found = _Factorised(coupling, pivoting, matrix)
+    # Comparing arrays would release the GIL, and threads would then spend their time handing it over.
+    content, user = ([part.tobytes() for part in matrix], coupling, pivoting), threading.get_ident()
+    for found in _latest[::-1]:
+        if found.content == content:
+            found.user, found.used = user, next(_clock)
+            return found
+    _make_room(user, 2 * batch)
+    found = _Factorised(content, matrix)
     with _lock:
-        found.user, _latest[key] = user, found
-        _latest.move_to_end(key)
+        _latest.append(found)
     return found
+
+
+def _make_room(user: int, most: int) -> None:
+    """Drop this thread's oldest factors, and those that finished threads have left."""
+    with _lock:
+        by_age = sorted(_latest, key=lambda one: one.used)
+        own = [one for one in by_age if one.user == user]
+        _latest[:] = [one for one in by_age[-most * (cores() + 1) :] if one not in own[: 1 - most]]
 
 
 def _on_host(
     right: np.ndarray, *matrix: np.ndarray, coupling: Coupling, pivoting: bool, transposed: bool
 ) -> tuple[np.ndarray]:
     """The matrix's parts share the leading axes of the shift; `right` is (*those, *columns, state)."""
-    batch, solved = matrix[0].shape, np.zeros(right.shape, right.dtype)
-    for member in np.ndindex(batch):
-        columns = right[member].reshape(-1, right.shape[-1]).T
-        # Under `vmap`, a member that has nothing to solve passes zeros, and costs nothing.
-        if columns.any():
-            own = [part[member] for part in matrix]
-            factorised = _factorised(coupling, pivoting, own, matrix[0].size)
-            solved[member] = (
-                factorised.held[0].solve(columns, transposed).T.reshape(right.shape[len(batch) :])
-            )
-    return (solved,)
+    batch = matrix[0].size
+
+    def solved(right: np.ndarray, matrix: Sequence[np.ndarray]) -> np.ndarray:
+        if matrix[0].ndim:
+            return np.stack([solved(v, [m[i, ...] for m in matrix]) for i, v in enumerate(right)])
+        # Derivatives often ask for zeros, which need no factors.
+        if not right.item(0) and not right.any():
+            return np.zeros_like(right)
+        factorised = _factorised(coupling, pivoting, matrix, batch)
+        columns = factorised.held[0].solve(right.reshape(-1, right.shape[-1]).T, transposed)
+        return np.ascontiguousarray(columns.T, right.dtype).reshape(right.shape)
+
+    return (solved(right, matrix),)
 
 
 def _lowered(
