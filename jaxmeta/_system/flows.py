@@ -14,7 +14,7 @@ from jax.flatten_util import ravel_pytree
 from .._modules import replaced
 from .._numerics.integrate import Solution, integrate
 from .._numerics.inverses import Inverse
-from .._numerics.linear import positions
+from .._numerics.linear import positions, product
 from .._numerics.ode import Entries, Equations, Failure, InitialValueProblem, least_amount
 from .._results.codes import first_failure, passed_on
 from .._results.status import Status
@@ -209,7 +209,7 @@ class _Stretched(_Interrupted):
         (now, _), rank = self.unpacked(y), self.linearisation.rank
         units, weights = orthonormal(now.vectors, rank) if self.each_stage else (now.vectors, None)
         moved = self.linearisation(self.system, t, now._replace(vectors=units))
-        turning, growth = _turning(units, moved.vectors, rank)
+        turning, growth = _turning(units, moved.vectors, rank, exact=self.each_stage)
         # Keeping the weights fixed makes the solver's small errors neutral, not growing.
         turning = turning if weights is None else _combined(weights, turning)
         return ravel_pytree((moved._replace(vectors=turning), growth))[0]
@@ -242,14 +242,21 @@ def _combined(weights: Array, vectors: Vectors) -> Vectors:
     return (weights * vectors[:, None]).sum(0)
 
 
-def _turning(units: Vectors, moved: Vectors, rank: int) -> tuple[Vectors, Array]:
+def _turning(units: Vectors, moved: Vectors, rank: int, *, exact: bool) -> tuple[Vectors, Array]:
     """For orthonormal Q, given J Q: dQ/dt = J Q - Q U, and U's diagonal.
 
-    U is the triangular matrix that keeps Q orthonormal.
+    U is the triangular matrix that keeps Q orthonormal. If Q is not `exact`ly so, its error
+    E = Q'Q - I would grow as fast as directions contract; with (I - E) U in U's place it stays as it is.
     """
-    rates = (units[:, None] * moved[None]).sum(tuple(range(2, 2 + rank)), keepdims=True)
+
+    def products(others: Vectors) -> Array:
+        return (units[:, None] * others[None]).sum(tuple(range(2, 2 + rank)), keepdims=True)
+
+    rates = products(moved)
     row, column = (positions(len(units), axis, rates.ndim) for axis in (0, 1))
     upper = jnp.where(row < column, rates + jnp.swapaxes(rates, 0, 1), rates * (row == column))
+    if not exact:
+        upper -= product(products(units) - (row == column), upper)
     return moved - _combined(upper, units), diagonal(rates, rank)
 
 
