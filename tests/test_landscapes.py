@@ -98,6 +98,28 @@ def test_a_kernel_that_outgrows_its_links_is_never_silently_wrong():
         assert np.isnan(jm.metapopulation_capacity(too_wide).capacity)
 
 
+def test_a_sweep_keeps_the_links_that_its_widest_kernel_needs():
+    def change(model):
+        assert model.space._links() is not None
+        return {"change": jm.rates(model, np.ones((1, N)))[0]}
+
+    swept = jm.sweep(change, logistic(SPARSE), {"scale": [0.2, 0.55]})
+    for scale in (0.2, 0.55):
+        arriving = AREAS @ chances(DISTANCES, AREAS, scale) / AREAS
+        np.testing.assert_allclose(swept.change.sel(scale=scale), (arriving - 1) / 2, atol=1e-4)
+
+
+def test_a_run_says_that_its_kernel_is_too_wide():
+    model = logistic(jm.landscape(PLACES, AREAS, Exponential(0.1), tolerance=1e-6, reach=9.0))
+    status = jax.jit(
+        lambda scale: jm.simulate(model.with_params(scale=scale), [0.5], [0, 0.1]).status
+    )
+    assert [status(0.3), status(3.0)] == [0, jm.Status.KERNEL_TOO_WIDE]
+    too_wide = eqx.tree_at(lambda m: m.space.kernel.scale, model, jnp.asarray(3.0))
+    with pytest.warns(UserWarning, match="KERNEL_TOO_WIDE"):
+        jm.stability(too_wide, [1.0])
+
+
 def textbook(scale, rows=1.0, columns=1.0, areas=AREAS, distances=DISTANCES):
     """The capacity and the contributions, from left and right eigenvectors."""
     matrix = np.outer(areas**rows, areas**columns) * np.exp(-distances / scale)

@@ -53,6 +53,18 @@ def test_turing_modes_are_the_eigenvalues_of_the_whole_system():
     assert found.verdict_name == "stationary"
 
 
+def test_in_a_map_no_more_than_all_may_leave_a_patch():
+    still, most = jm.Map(lambda x, p: [x.n]), 100 / L.max()
+    model = diffusing(jm.laplacian(networkx.to_numpy_array(GRAPH) / 100), still, 0.9 * most)
+    x0 = np.arange(12.0)
+    np.testing.assert_allclose(jm.rates(model, x0[None])[0], x0 - 0.009 * most * L @ x0)
+    with pytest.raises(ValueError, match=r"fraction of 'n' is 1.1 .* in patch.*laplacian"):
+        jm.simulate(model.with_params(D=1.1 * most), [1.0], [0, 1])
+    with pytest.warns(UserWarning, match="BAD_RATE"):
+        swept = jm.sweep(lambda m: jm.simulate(m, [1.0], [0, 1]), model, {"D": [most, 1.1 * most]})
+    assert swept.status.values.tolist() == [0, jm.Status.BAD_RATE]
+
+
 def test_weights_can_be_differentiated():
     def landed(w):
         return jm.laplacian(jax.numpy.array([[5.0, w], [1.0, 0.0]])).jump(np.array([2.0, 1.0]))
@@ -74,6 +86,7 @@ def test_networks_keep_their_coordinates():
     ("build", "message"),
     [
         (lambda: jm.laplacian(L), "graph holds -1.*adjacency matrix"),
+        (lambda: jm.with_travel(diffusing(jm.laplacian(GRAPH)), 1.0), "travel needs.*random walk"),
         (lambda: jm.network(L), "jm.laplacian"),
         (lambda: jm.network(abs(L)), "random walk.*jm.laplacian"),
         (lambda: jm.laplacian(networkx.Graph()), "graph must be square"),

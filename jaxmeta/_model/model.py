@@ -342,6 +342,13 @@ def _checked_pulses(pulses: Pulse | Sequence[Pulse], local: LocalDynamics) -> Se
 def _try_one_patch(model: Model) -> BySpecies:
     """The model's equations, once, on a patch whose migrants come straight back."""
     x, t = jnp.ones(len(model.species), model.dtype), jnp.zeros((), model.dtype)
+    if model.movement is not None and model.movement._needs_chances:
+        for space in model._spaces:
+            if space._departures() is not None:
+                raise ValueError(
+                    f"{model.movement._kind} needs the chance of each jump, but {space!r} has a rate "
+                    "for each link. Use jm.network(graph), which is a random walk."
+                )
     for pulse in model.pulses:
         pulse.rule(x, model._first_patch, t)
     for noise in model.noise:
@@ -385,7 +392,8 @@ def _spaces(space: Spaces, species: tuple[str, ...]) -> Space | dict[str, Space]
         if not isinstance(one, Space):
             raise TypeError(
                 f"space must be built by jm.chain, jm.ring, jm.network or the like, got "
-                f"{type(one).__name__}. Pass a matrix or graph through jm.network(...)."
+                f"{type(one).__name__}. Pass a matrix or graph through jm.network(...) for a "
+                "random walk, or jm.laplacian(...) for diffusion."
             )
     if not isinstance(space, Mapping):
         return space

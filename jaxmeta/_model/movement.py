@@ -100,6 +100,11 @@ class MovementRule(eqx.Module):
         """The values that have limits, by kind, such as "emigration" or "chance of ..."."""
         return {}
 
+    @property
+    def _needs_chances(self) -> bool:
+        """Whether it follows migrants beyond their leaving, which a rate on each link does not tell."""
+        return False
+
     def _recorded(self, species: tuple[str, ...], p: Parameters) -> Self:
         """A copy that holds what its functions say now."""
         return with_records(self, species, p)
@@ -150,6 +155,10 @@ class DoubleJump(MovementRule):
     def __init__(self, leaving: Rates, jump_again: Rates) -> None:
         self.leaving = as_rule(leaving, "DoubleJump's leaving")
         self.jump_again = as_rule(jump_again, "DoubleJump's jump_again", 1)
+
+    @property
+    def _needs_chances(self) -> bool:
+        return True
 
     def _change(self, x: PerSpecies, p: Parameters, jump: Jump, t: Time) -> PerSpecies:
         left = product(self.leaving(x, p, t), x)

@@ -72,6 +72,10 @@ class _Journey(MovementRule):
     def _kind(self) -> str:
         return "Emigration with travel"
 
+    @property
+    def _needs_chances(self) -> bool:
+        return True
+
     def _recorded(self, species: tuple[str, ...], p: Parameters) -> Self:
         """Its rules describe the residents alone, and were recorded for them."""
         return self

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import itertools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Protocol, cast
@@ -64,7 +65,7 @@ class Members:
 
     def apply(self, analysis: Analysis, model: Model, values: Sequence[Array]) -> object:
         """Run the analysis on the one member that has these values."""
-        arguments, params = {}, {}
+        arguments, params, model = {}, {}, self._with_room(model)
         for column, value in zip(self.columns, values, strict=True):
             if column.argument:
                 arguments[column.name] = value
@@ -75,6 +76,23 @@ class Members:
             else:
                 params[column.name] = _as_parameter(model, column.name, value)
         return analysis(model.with_params(**params), **arguments)
+
+    def _with_room(self, model: Model) -> Model:
+        """The model on spaces that suit the whole range of their swept numbers."""
+        system = system_of(model)
+        ranges: list[dict[str, tuple[float, float]]] = [{} for _ in system.spaces]
+        for column in self.columns:
+            for index, own in () if column.argument else system.named_numbers.get(column.name, ()):
+                ranges[index][own] = column.values.min(), column.values.max()
+        spaces = [
+            space._for_all(
+                [dict(zip(own, v, strict=True)) for v in itertools.product(*own.values())]
+            )
+            if own
+            else space
+            for space, own in zip(system.spaces, ranges, strict=True)
+        ]
+        return system.with_spaces(spaces).model if any(ranges) else model
 
 
 def _as_parameter(model: Model, name: str, value: Array) -> Array | PerPatch:

@@ -18,7 +18,7 @@ from .._results import checks
 from .._types import BySpecies, Checked, FlatOrFull, Number, Numbers, Time
 from .base import System
 from .equations import over_patches
-from .limits import limited_values, refuse_beyond_limits
+from .limits import limited_values, over_all_links, refuse_beyond_limits
 
 Following = TypeVar("Following", Numbers, Number)
 
@@ -107,7 +107,8 @@ def _known_rates(system: System, x: Checked, t: Time | Checked) -> dict[str, Per
             return jax.device_get(_rates_at(system, x, np.asarray(t, system.dtype)))
         if x.ndim == 1 and not system.varying:
             # Under a sweep, a rate that no axis touches is still known now.
-            return system.model._patch.limited(x, system.model._first_patch, t)  # type: ignore[arg-type]
+            model = system.model
+            return over_all_links(model, model._patch.limited(x, model._first_patch, t))  # type: ignore[arg-type]
     return {}
 
 

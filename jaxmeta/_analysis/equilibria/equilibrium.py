@@ -12,6 +12,7 @@ from ..._results.codes import first_failure
 from ..._results.status import Status
 from ..._system.base import System
 from ..._system.conserved import Totals, conserved_totals, no_totals
+from ..._system.limits import space_failures
 from ..._types import Code, Flag, FlatOrFull, Vector
 
 
@@ -74,6 +75,7 @@ def search_equilibrium(system: System, guess: FlatOrFull, allowed: Allowed = _US
     if not system.signed:
         x, negative, extinct = _signs(residual, last, start)
     status = first_failure(
+        *space_failures(system.model),
         (~last.found, Status.NO_EQUILIBRIUM),
         (negative, Status.NEGATIVE_DENSITY),
         (extinct.any() & (not allowed.extinctions), Status.EXTINCT),
