@@ -18,7 +18,7 @@ from .._system.base import Extension, System
 from .._system.chosen_modes import ChosenModes
 from .._system.integrator import Integrator
 from .._system.tangents import from_parts, real_parts
-from .._types import Checked, FlatOrFull, Scalar, Time
+from .._types import Checked, FlatOrFull, Scalar, Time, Vector
 
 # How often each segment of a flow's cycle is looked at, for its lowest and highest densities.
 _SAMPLES = 16
@@ -92,6 +92,17 @@ class VariationalEquations(Extension):
         return jnp.concatenate(rows)
 
 
+def _around_pulses(system: System, start: Scalar, end: Scalar) -> list[Vector]:
+    """Times just before and after each pulse's first in a segment, where densities have their extremes."""
+    instant = 1e-9 * (end - start) * jnp.array([-1.0, 1.0])
+    return [
+        jnp.minimum(
+            jnp.minimum(calendar.next_after(start), end) + instant, end - abs(instant) / 2
+        ).clip(start)
+        for calendar in system.calendars
+    ]
+
+
 @functools.partial(jax.jit, static_argnames="generations")
 def evaluate(
     system: System,
@@ -116,6 +127,8 @@ def evaluate(
             count = generations or _SAMPLES
             # The last time is the next segment's first, to the bit, so no pulse falls between them.
             times = jnp.append(start + (end - start) / count * jnp.arange(count), end)
+            if not system.is_map:
+                times = jnp.sort(jnp.concatenate([times, *_around_pulses(here, start, end)]))
             schedule = system.schedule(np.arange(count + 1))
             rows = here.follow(y, times, integrator, schedule, equations).states
             y, path = rows[-1], rows[:-1, 0]
