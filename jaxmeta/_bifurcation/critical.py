@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._analysis.equilibria.stability import Stability
-from .._analysis.orbits.floquet import Floquet
+from .._analysis.orbits.floquet import TOLERANCES, Floquet
 from .._compiler.calls import compiled
 from .._model.model import Model, Start
 from .._results import checks
@@ -12,13 +12,16 @@ from .._results.codes import first_failure, passed_on
 from .._results.result import Result, auxiliary, blanked, reported, variable
 from .._system.base import System
 from .._system.choice import system_of
-from .._system.requirements import require_steady
+from .._system.chosen_modes import checked_connectivity
+from .._system.integrator import Solver, checked_integrator
+from .._system.random_starts import orbit_start
+from .._system.requirements import require_memoryless
 from .._system.seeded import deterministic
 from .._system.starts import state_of
-from .._types import Checked, Count, Flag, FlatOrFull, Numbers, Scalar
+from .._types import Checked, Count, Flag, FlatOrFull, Number, Numbers, Scalar
 from .arguments import checked_limits, checked_name, one_start, start_may_be_left_out
 from .crossing import first_crossing
-from .growth_along import GrowthAlong, OfEquilibrium, at_zero_growth
+from .growth_along import GrowthAlong, OfCycle, OfEquilibrium, at_zero_growth
 
 
 class Critical(Result):
@@ -54,6 +57,8 @@ def critical(
     mode: int | Count | None = None,
     connectivity: Numbers | None = None,
     steps: int = 50,
+    period: Number | None = None,
+    solver: Solver = "explicit",
     x0: Start | Stability | Floquet | None = None,
 ) -> Critical:
     """The first value of `parameter`, going from `limits[0]` to `limits[1]`, at which stability changes.
@@ -70,19 +75,57 @@ def critical(
         mode: Watch only this mode's growth.
         connectivity: As for `stability`.
         steps: How many equal steps to look in; equal in ratio if the limits span over 100 times.
+        period: Watch the cycle of this period, in place of an equilibrium: the forcing's period or
+            a multiple of it, or a rough one for an unforced flow. It is the cycle that attracts
+            `guess` at `limits[0]`, followed from value to value. Pulses that repeat need none, and
+            nor does a `guess` that is a result of `floquet`.
+        solver: For cycles of a flow, as for `simulate`.
         x0: Another name for `guess`.
     """
     system = system_of(model)
-    require_steady(system, "critical")
+    require_memoryless(system, "critical")
     start, name = one_start(x0, guess), checked_name(system, parameter)
     span = checked_limits(limits).astype(system.dtype)
     given = None if connectivity is None else jnp.asarray(connectivity)
     which = _checked_mode(system, mode, given)
     if isinstance(start, Stability):
         start = start.equilibrium
-    state = None if start is None else state_of(system, "guess", start)
-    along = OfEquilibrium(system, name, which, given, state)
+    along: GrowthAlong
+    if isinstance(start, Floquet) or system.is_forced or period is not None:
+        along = _of_cycle(system, name, which, connectivity, start, period, solver)
+    else:
+        state = None if start is None else state_of(system, "guess", start)
+        along = OfEquilibrium(system, name, which, given, state)
     return reported(_critical(along, span, checks.whole("steps", steps)), "critical")
+
+
+def _of_cycle(
+    system: System,
+    parameter: str,
+    mode: Count | None,
+    connectivity: Numbers | None,
+    start: Start | Floquet | None,
+    period: Number | None,
+    solver: Solver,
+) -> OfCycle:
+    unstable = jnp.zeros((), bool)
+    if isinstance(start, Floquet):
+        period = start.period if period is None else period
+        start, unstable = start.state, ~start.stable
+    stride = system.stride(period, "critical")
+    length = stride if system.is_forced else system.checked_duration("period", period)
+    assert length is not None
+    x = orbit_start(system, start, flat=True)
+    return OfCycle(
+        system,
+        parameter,
+        mode,
+        checked_connectivity(system, connectivity),
+        system.in_every_patch(x) if system.why_no_modes else jnp.asarray(x),
+        unstable,
+        length,
+        checked_integrator(system.dtype, solver=solver, usual=TOLERANCES),
+    )
 
 
 def _checked_mode(system: System, mode: int | Count | None, given: Array | None) -> Count | None:
@@ -98,7 +141,11 @@ def _checked_mode(system: System, mode: int | Count | None, given: Array | None)
 def _critical(along: GrowthAlong, limits: Checked, steps: int) -> Critical:
     fixed = along.without_derivatives()
     found = first_crossing(
-        fixed.growth, fixed.start(), lax.stop_gradient(jnp.asarray(limits)), steps, fixed.precision
+        fixed.searched,
+        fixed.start(),
+        lax.stop_gradient(jnp.asarray(limits)),
+        steps,
+        fixed.precision,
     )
     value = at_zero_growth((along, found.value), found.carried)
     there, _ = along.analysed(value, found.carried)

@@ -29,6 +29,7 @@ class Status(enum.IntEnum):
     RAN_OUT = 19
     IN_DOUBT = 20
     NOT_SMOOTH = 21
+    WRONG_PERIOD = 23
     BAD_PULSE = 25
     ROUGH_STEP = 26
     BAD_NOISE = 27
@@ -76,6 +77,10 @@ _ADVICE = {
     Status.NO_CROSSING: (
         "The growth does not cross zero between the limits, where there is an equilibrium. Widen "
         "them, raise steps to find a narrow window, or use jm.branch to look for a fold."
+    ),
+    Status.WRONG_PERIOD: (
+        "The forcing or the pulses do not repeat with the period given. Check it. To vary the length "
+        "of a season, measure time in seasons and multiply the rates by that length."
     ),
     Status.STOPPED_EARLY: "Continuation stopped before its limits; `ends` says why.",
     Status.NOT_ATTRACTING: (
