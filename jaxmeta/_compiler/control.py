@@ -174,6 +174,13 @@ def _scan(builder: Builder, inline: Inline, equation: JaxprEqn, inputs: list[Par
     return state[1:]
 
 
+def _passed_through(branch: ClosedJaxpr) -> dict[int, int]:
+    """For each result that is simply an operand, which one."""
+    jaxpr, _ = opened(branch)
+    position = {id(variable): n for n, variable in enumerate(jaxpr.invars)}
+    return {n: position[id(v)] for n, v in enumerate(jaxpr.outvars) if id(v) in position}
+
+
 def _cond(builder: Builder, inline: Inline, equation: JaxprEqn, inputs: list[Parts]) -> list[Parts]:
     """Each branch in turn overwrites the results, for the members that take it."""
     ((index,), *operands), branches = inputs, equation.params["branches"]
@@ -184,14 +191,15 @@ def _cond(builder: Builder, inline: Inline, equation: JaxprEqn, inputs: list[Par
 
     # A result that some branch passes through starts as that operand, and can change in place.
     passed: dict[int, int] = {}
-    for jaxpr, _ in map(opened, branches):
-        position = {id(variable): n for n, variable in enumerate(jaxpr.invars)}
-        passed |= {n: position[id(v)] for n, v in enumerate(jaxpr.outvars) if id(v) in position}
+    for branch in branches:
+        passed |= _passed_through(branch)
     results = [
         operands[passed[n]] if n in passed else _blank(builder, type_of(variable))
         for n, variable in enumerate(equation.outvars)
     ]
     for number, branch in enumerate(branches):
+        if len(passed) == len(results) and _passed_through(branch) == passed:
+            continue
 
         def turn(state: list[Parts], branch: ClosedJaxpr = branch) -> tuple[list[Parts], Tensor]:
             given = list(operands)
