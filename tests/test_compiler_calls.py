@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from compiling import natively
 from jax import lax
-from support import logistic
+from support import logistic, spectra_differ
+from test_numerics import awkward_matrices
 
 import jaxmeta as jm
 from jaxmeta._compiler import kernel
 from jaxmeta._compiler.batches import over_rows
 from jaxmeta._compiler.calls import compiled
+from jaxmeta._numerics.eigen import eigenvalues
 
 
 @pytest.fixture
@@ -116,3 +119,22 @@ def test_rows_are_joined_in_order_on_either_back_end(length, native_runs):
     (found,) = over_rows(function, shared, lambda i: [rows[i : i + 10]], range(0, 25, 10), 10)
     np.testing.assert_allclose(found, 2 * rows.sum(1))
     assert len(native_runs) == (3 if length == 8 else 0)
+
+
+@pytest.mark.parametrize(("k", "factor"), [(5, 1), (8, 1), (4, 0.6 + 0.8j)])
+def test_eigenvalues_side_by_side_equal_lapack(k, factor):
+    kinds = awkward_matrices(k, np.random.default_rng(k))
+    # Neighbouring lanes hold matrices of different kinds, which need different steps.
+    matrices = np.stack([batch for batch, _ in kinds.values()], 1) * factor
+    real, imaginary = natively(eigenvalues, matrices.reshape(-1, k, k))
+    found, wanted = (real + 1j * imaginary).reshape(-1, len(kinds), k), np.linalg.eigvals(matrices)
+    for n, (name, (_, allowed)) in enumerate(kinds.items()):
+        assert max(map(spectra_differ, found[:, n], wanted[:, n])) <= allowed, name
+
+
+def test_an_accelerators_eigenvalues_equal_lapack(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    matrices = np.random.default_rng(0).normal(size=(13, 5, 5))
+    real, imaginary = eigenvalues(np.moveaxis(matrices, 0, -1))
+    found = np.asarray(real + 1j * imaginary).T
+    assert max(map(spectra_differ, found, np.linalg.eigvals(matrices))) < 1e-12
