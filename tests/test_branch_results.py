@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 import jaxmeta as jm
 
@@ -179,3 +180,20 @@ def test_the_folds_of_a_canard_explosion_are_folds():
     points = rest.switch(rest.points[0]).points
     assert [p.kind for p in points] == ["fold", "fold"]
     np.testing.assert_allclose([p.parameter for p in points], [-0.550821, 0.550821], atol=1e-6)
+
+
+def test_a_cycle_keeps_its_period_through_deep_troughs():
+    params = {"prey": 1.0, "predator": 1.0, "time": 1.0, "k": 4.0}
+    model = jm.Model(["v", "w"], jm.Flow(in_units), params=params)
+    rest = jm.branch(model, (1, 1), "k", (3, 50), steps=10)
+    cycles = rest.switch(rest.points[0])
+    assert (cycles.status, cycles.points, cycles.stable.all()) == (0, (), True)
+
+    def in_logs(t, logs):
+        v, w = np.exp(logs)
+        return 1 - v / 50 - w / (1 + 0.5 * v), v / (1 + 0.5 * v) - 0.8
+
+    options = {"events": lambda t, logs: logs[0], "rtol": 1e-11, "atol": 1e-11}
+    passes = solve_ivp(in_logs, (0, 500), [0, 0], "DOP853", **options).t_events[0]
+    assert cycles.periods[-1] == pytest.approx(passes[-1] - passes[-3], rel=1e-7)
+    assert cycles.minimum[-1].min() < 1e-16

@@ -56,8 +56,12 @@ def corrected(equations: Callable[[Reals], Solution], u: Reals, normal: Reals) -
         # The Newton step stays in the plane; the tangent leaves it, and changes no residual.
         right = np.zeros((len(here.residual) + 1, 2))
         right[:-1, 0], right[-1, 1] = -here.residual, 1
-        step, tangent = _least_squares(np.vstack([here.jacobian, normal]), right).T
-        size = float(np.linalg.norm(step) / np.maximum(1, np.linalg.norm(u)))
+        # The first equations are those of the states, and so share their units.
+        units = here.unknowns.units(u)[:, None]
+        bordered = np.vstack([here.jacobian, normal]) * units.T / units
+        solved = _least_squares(bordered, right / units)
+        step, tangent = (solved * units).T
+        size = float(np.linalg.norm(solved[:, 0]) / np.maximum(1, np.linalg.norm(u)))
         converged, at_rounding = size < 30 * here.unknowns.accuracy, before / 2 < size < 1e-7
         if (converged or at_rounding) and abs(here.residual).max(initial=0) < 1e-8:
             # The last step is too short to change the linearisation, but still adds digits.

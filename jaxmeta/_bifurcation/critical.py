@@ -111,7 +111,7 @@ def _of_cycle(
     unstable = jnp.zeros((), bool)
     if isinstance(start, Floquet):
         period = start.period if period is None else period
-        start, unstable = start.state, ~start.stable
+        unstable, start = ~start.stable, start.state
     stride = system.stride(period, "critical")
     length = stride if system.is_forced else system.checked_duration("period", period)
     assert length is not None

@@ -114,7 +114,7 @@ class OfEquilibrium(GrowthAlong):
 class _Attempt(NamedTuple):
     growth: Growth
     cycle: LastCycle
-    count: Count
+    tries: Count
 
 
 class _Settling(NamedTuple):
@@ -166,16 +166,16 @@ class OfCycle(GrowthAlong):
         system = self.system.with_params(**{self.parameter: value})
 
         def attempt(before: _Attempt) -> _Attempt:
-            settles = last.found == (before.count > 0)
+            settles = last.found == (before.tries > 0)
             state = self._settled(system, last, settles)
             growth, cycle = self.growth(value, last._replace(state=state))
             assert cycle is not None
             state = jnp.where(cycle.found, cycle.state, last.state)
-            return _Attempt(growth, cycle._replace(state=state), before.count + 1)
+            return _Attempt(growth, cycle._replace(state=state), before.tries + 1)
 
         zero = jnp.zeros((), jnp.int32)
         first = _Attempt(Growth(0 * value, 0 * value, zero + Status.NO_CYCLE), last, zero)
-        done = lax.while_loop(lambda s: (s.growth.status != 0) & (s.count < 2), attempt, first)
+        done = lax.while_loop(lambda s: (s.growth.status != 0) & (s.tries < 2), attempt, first)
         return done.growth, done.cycle
 
     def _settled(self, system: System, last: LastCycle, wanted: Flag) -> FlatOrFull:

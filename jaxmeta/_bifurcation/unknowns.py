@@ -133,6 +133,20 @@ class Unknowns:
             period = 0.0 if change else self.first_period
         return Orbit(states, period, values)
 
+    def units(self, u: Reals) -> Reals:
+        """The size against which each unknown's error is measured: 1, but less in a cycle's troughs.
+
+        The time that a species takes to recover depends on the logarithm of its density there.
+        """
+        units = np.ones(len(u))
+        if self.integrated and not self.system.signed:
+            states = abs(u[: self.segments * self.basis.shape[1]]).reshape(self.segments, -1)
+            rare = np.divide(
+                100 * states, states.max(0), out=np.ones_like(states), where=states > 0
+            )
+            units[: states.size] = np.minimum(rare, 1).ravel()
+        return units
+
     def linearised(self, u: Reals) -> Linearised:
         """The equations of each segment."""
         found, interval = self._at_fixed_times(u), self.continuation.interval
