@@ -54,7 +54,7 @@ def _simulate(
         gap = (
             gap
             if interval is None
-            else checks.number("analysis.interval", interval, 0, end, above=True)
+            else float(checks.number("analysis.interval", interval, 0, end, above=True))
         )
         times = np.append(np.arange(0, end - 1e-9 * gap, gap), end)
         run = jm.simulate(

@@ -28,7 +28,7 @@ class _Scan(NamedTuple):
     peak_time: Each
     peak_step: Each
     going: Bool[Array, "*batch"]
-    count: Count
+    steps: Count
 
 
 def initial_growth(matrices: Matrices, is_map: bool) -> Each:
@@ -76,7 +76,7 @@ def _scanned(matrices: Matrices, horizon: Each, wanted: Array, is_map: bool) -> 
         so_far, time = s.so_far + s.one_step + product(s.so_far, s.one_step), s.time + s.step
         norm = _norm(identity + so_far, squarings=12)
         higher = s.going & (norm > s.peak)
-        double = s.count % every == every - 1
+        double = s.steps % every == every - 1
         return _Scan(
             so_far,
             jnp.where(double, 2 * s.one_step + product(s.one_step, s.one_step), s.one_step),
@@ -86,13 +86,13 @@ def _scanned(matrices: Matrices, horizon: Each, wanted: Array, is_map: bool) -> 
             jnp.where(higher, time, s.peak_time),
             jnp.where(higher, 2 * s.step, s.peak_step),
             s.going & (norm > 1) & (time < horizon),
-            s.count + 1,
+            s.steps + 1,
         )
 
     zero, one_step = jnp.zeros_like(size), matrices - identity if is_map else _expm1(matrices, step)
     first = _Scan(0 * matrices, one_step, zero, step, zero + 1, zero, step, wanted, jnp.int32(0))
     return lax.while_loop(
-        lambda s: s.going.any() & (s.count < every * _MOST_DOUBLINGS), advance, first
+        lambda s: s.going.any() & (s.steps < every * _MOST_DOUBLINGS), advance, first
     )
 
 

@@ -164,11 +164,11 @@ def _candidate(system: System, probes: _Probes, period: Time | None) -> tuple[_C
     """The totals at the first two probes, checked at the third; and the weights before that check."""
     columns, sizes = (_by_kind(v, probes.ndim == 2) for v in _with_pulses(system, probes, period))
     usable = jnp.isfinite(sizes[:, :, :2]).all()
-    fitted = (jnp.where(usable, _side_by_side(v[:, :, :2]), 0) for v in (columns, sizes))
+    fitted, errors = (jnp.where(usable, _side_by_side(v[:, :, :2]), 0) for v in (columns, sizes))
     # A rare species must keep its own equation: a total is too coarse to fix its density.
     rarity = abs(probes[0] / probes[2]).ravel()
     priority = jnp.minimum(rarity / rarity.min(), 1e3)
-    weights, pivots = jax.vmap(dependent_rows, (0, 0, None))(*fitted, priority)
+    weights, pivots = jax.vmap(dependent_rows, (0, 0, None))(fitted, errors, priority)
     kept = (pivots < 0) & jax.vmap(annuls)(weights, columns[:, :, 2], sizes[:, :, 2]) & usable
     return _Candidate(jnp.where(kept[0][:, None], weights[0], 0), pivots, kept, probes), weights[0]
 

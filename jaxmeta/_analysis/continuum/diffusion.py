@@ -86,7 +86,8 @@ def diffusion_coefficients(
     x = x[None] if k == 1 and x.ndim < 2 and x.shape != (1,) else x
     if x.ndim not in (1, 2) or len(x) != k:
         raise ValueError(f"densities has shape {x.shape}; give ({k},) or ({k}, count).")
-    found = coefficients(limit, x.reshape(k, -1), checks.number("time", time).astype(system.dtype))
+    t = jnp.asarray(checks.number("time", time), system.dtype)
+    found = coefficients(limit, jnp.asarray(x).reshape(k, -1), t)
     diffusion, advection = (v if x.ndim == 2 else v[0] for v in found)
     status = first_failure((~jnp.isfinite(diffusion + advection).all(), Status.NOT_FINITE))
     result = DiffusionCoefficients(status, diffusion, advection, system.species)

@@ -23,7 +23,7 @@ def reproduction_number(model: Model, *, time: float = 0.0) -> Scalar:
         raise ValueError(f"reproduction_number needs an AgeOfInfection model, got {model!r}.")
     if reason := system.why_no_modes:
         require_dense(system, "reproduction_number", reason)
-    return _reproduction(system.when_rare(), checks.number("time", time).astype(system.dtype))
+    return _reproduction(system.when_rare(), jnp.asarray(checks.number("time", time), system.dtype))
 
 
 @compiled

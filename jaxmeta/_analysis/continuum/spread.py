@@ -22,11 +22,12 @@ from ..._results.status import Status
 from ..._space.base import Space
 from ..._system.base import System
 from ..._system.choice import system_of
+from ..._system.conserved import may_conserve
 from ..._system.requirements import flat_only, require_steady, without_edges
 from ..._system.seeded import deterministic
 from ..._system.starts import start_of
 from ..._types import BySpecies, Count, Flag, Matrix, Scalar
-from ..equilibria.equilibrium import find_equilibrium
+from ..equilibria.equilibrium import Allowed, search_equilibrium
 from ..equilibria.spectrum import spectrum
 
 _GOLDEN = (5**0.5 - 1) / 2
@@ -80,7 +81,10 @@ def spread_speed(
     x = flat_only(start_of(system, x, t, "resident"), "spread_speed")
     if not checks.traced(x) and x.all():
         raise ValueError(f"resident is {x.tolist()}; put 0 for the species that invade.")
-    found = reported(_spread(system, jnp.asarray(x), jnp.asarray(t), direction), "spread_speed")
+    allowed = Allowed(totals=not system.has_memory and may_conserve(system, x))
+    found = reported(
+        _spread(system, jnp.asarray(x), jnp.asarray(t), direction, allowed), "spread_speed"
+    )
     if not checks.traced(found) and found.status == 0:
         if found.accelerates:
             warn(
@@ -104,9 +108,13 @@ def _groups(matrix: Matrix, invading: Bool[Array, " species"]) -> Bool[Array, "s
 
 
 @compiled
-def _spread(system: System, guess: BySpecies, t: Scalar, direction: int) -> Spread:
+def _spread(
+    system: System, guess: BySpecies, t: Scalar, direction: int, allowed: Allowed
+) -> Spread:
     by_age = system.has_memory
-    x, status = (guess, 0) if by_age else find_equilibrium(system, guess)
+    x, status = guess, jnp.int32(0)
+    if not by_age:
+        x, status, _, _ = search_equilibrium(system, guess, allowed)
     huge = float(jnp.finfo(x.dtype).max) ** 0.45
 
     def matrices(system: System, x: Array, factor: Callable[[Space], Array]) -> Array:

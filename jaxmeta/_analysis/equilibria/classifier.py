@@ -55,7 +55,7 @@ def growth_rates(real: Reals, imaginary: Reals, multipliers: bool) -> Reals:
 
 
 def neutral_margin(
-    accuracy: Reals | float, size: Reals | float = 1.0, cycle: bool = False
+    accuracy: Reals | float | np.floating, size: Reals | float = 1.0, cycle: bool = False
 ) -> Reals:
     """Growth closer to 0 than this cannot be told from it.
 
@@ -77,7 +77,7 @@ def of_conserved_totals(
     are all that there is, as when every rate is 0, none is set apart and the verdict is neutral.
     """
     xp = _library(values, count)
-    distance = abs(values - 1 if multipliers else values)
+    distance = xp.abs(values - 1 if multipliers else values)
     rank = xp.argsort(xp.argsort(distance, axis=0, stable=True), axis=0, stable=True)
     near = distance <= 1e-3 * (1 if multipliers else distance.max(0)[None])
     count = xp.reshape(count, (1,) * (values.ndim - xp.ndim(count)) + xp.shape(count))

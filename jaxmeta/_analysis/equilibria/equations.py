@@ -1,5 +1,7 @@
 """The whole system's equations and their Jacobian, for use with other tools."""
 
+import jax.numpy as jnp
+
 from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
 from ..._results import checks
@@ -45,9 +47,9 @@ def _checked(
 
 @compiled
 def _rates(system: System, x: Checked, t: Checked) -> State:
-    return system.without_padding(system.advance(t, system.in_every_patch(x)))
+    return system.without_padding(system.advance(jnp.asarray(t), system.in_every_patch(x)))
 
 
 @compiled
 def _jacobian(system: System, x: Checked, t: Checked) -> Matrix:
-    return system.jacobian(t, system.in_every_patch(x))
+    return system.jacobian(jnp.asarray(t), system.in_every_patch(x))

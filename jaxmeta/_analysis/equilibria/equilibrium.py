@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from ..._compiler.calls import compiled
 from ..._numerics.newton import Residual, implicit_root, newton, value_and_jacobian
 from ..._results.codes import first_failure
 from ..._results.status import Status
@@ -122,9 +121,3 @@ def find_equilibrium(system: System, guess: FlatOrFull) -> tuple[FlatOrFull, Cod
     """The state and the status of `search_equilibrium`."""
     found = search_equilibrium(system, guess)
     return found.state, found.status
-
-
-@compiled
-def equilibrium_near(system: System, guess: FlatOrFull) -> tuple[FlatOrFull, Code]:
-    """`find_equilibrium`, compiled; flat only where the model has a flat state."""
-    return find_equilibrium(system, system.in_every_patch(guess) if system.why_no_modes else guess)

@@ -116,7 +116,7 @@ def _reactivity(
     matrices = jnp.where(failed, 0, matrices)
     at_first = initial_growth(matrices, system.is_map)
     size = 1.0 if system.is_map else lax.stop_gradient(abs(matrices).max((0, 1)))
-    reactive = at_first > neutral_margin(jnp.finfo(system.dtype).eps, size)
+    reactive = at_first > jnp.asarray(neutral_margin(jnp.finfo(system.dtype).eps, size))
     unstable = fastest.growth > fastest.margin
     amplification, time = _peaks(system, matrices, roots, reactive & ~unstable)
     amplification, time = (jnp.where(unstable, jnp.inf, v) for v in (amplification, time))

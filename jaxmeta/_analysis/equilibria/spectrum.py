@@ -30,7 +30,7 @@ def spectrum(matrices: Matrices, is_map: bool) -> Spectrum:
     size = (
         jnp.ones_like(real[0]) if is_map else lax.stop_gradient(abs(real) + abs(imaginary)).max(0)
     )
-    margin = neutral_margin(jnp.finfo(real.dtype).eps, size)
+    margin = jnp.asarray(neutral_margin(jnp.finfo(real.dtype).eps, size))
     return Spectrum(real, imaginary, jnp.asarray(growth_rates(real, imaginary, is_map)), margin)
 
 

@@ -78,7 +78,8 @@ def find_cycle(system: System, x0: FlatOrFull, hints: CycleHints, integrator: In
     stride = None if hints.stride is None else jnp.asarray(hints.stride, x0.dtype)
     totals = conserved_totals(system, x0, stride) if hints.may_conserve else no_totals(x0)
     arrays, rest = eqx.partition((system, x0, totals.weights, hints), eqx.is_array)
-    found = _search(*eqx.combine(lax.stop_gradient(arrays), rest), integrator)
+    fixed, start, weights, known = eqx.combine(lax.stop_gradient(arrays), rest)
+    found = _search(fixed, start, weights, known, integrator)
     # A failed member must not hold the others up in what follows.
     good = found.status == 0
     x = jnp.where(good, found.shot.state, lax.stop_gradient(x0))

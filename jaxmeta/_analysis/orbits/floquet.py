@@ -175,7 +175,8 @@ def _floquet(
         listed, values = modes.shown(found.every.T), found.deciding[0]
     accuracy = jnp.finfo(x0.dtype).eps if system.is_map else integrator.rtol
     growth = jnp.asarray(growth_rates(values.real, values.imag, True)) / cycle.period
-    margin = jnp.full_like(growth, neutral_margin(accuracy, cycle=True) / cycle.period)
+    per_period = jnp.asarray(neutral_margin(accuracy, cycle=True), growth.dtype)
+    margin = jnp.full_like(growth, per_period / cycle.period)
     fastest = Leading(values.real, values.imag, growth, margin)
     fastest = fastest if modes is None else Leading(*map(modes.shown, fastest))
     trivial = 1 if found.trivial is None else found.trivial
@@ -185,7 +186,7 @@ def _floquet(
         passed_on(found.status),
         ((cycle.state < 0).any() & (not system.signed), Status.NEGATIVE_DENSITY),
         (jnp.isnan(fastest.growth).any(), Status.NOT_FINITE),
-        (abs(trivial - 1) > 10 * neutral_margin(accuracy, cycle=True), Status.NOT_SMOOTH),
+        (jnp.abs(trivial - 1) > 10 * per_period, Status.NOT_SMOOTH),
     )
     failed, by_modes = status != 0, modes is not None
     flat_grows = (growth[0] > margin[0]) & by_modes
