@@ -103,20 +103,29 @@ def _around_pulses(system: System, start: Scalar, end: Scalar) -> list[Vector]:
     ]
 
 
-@functools.partial(jax.jit, static_argnames="generations")
+@functools.partial(jax.jit, static_argnames=("names", "generations"))
 def evaluate(
     system: System,
-    equations: VariationalEquations,
+    names: tuple[str, ...],
+    numbers: Vector,
     states: Float[Array, "segment species ..."],
-    boundaries: Float[Array, " boundary"],
     integrator: Integrator | None,
     generations: int,
 ) -> Linearised:
     """Linearise at an equilibrium, or with an `integrator` along a cycle's segments.
 
-    Each segment runs from its own state, between two of the `boundaries` in time. A map's segment
-    takes this many `generations`.
+    Each segment runs from its own state for an equal share of the period; a map's takes this many
+    `generations`. `numbers` are the parameters' values and widths, the species' scales and the
+    period, in one array because passing each costs about as much as a small model's arithmetic.
     """
+    values, widths, scale, period = jnp.split(
+        numbers, [len(names), 2 * len(names), -1 + len(numbers)]
+    )
+    equations = VariationalEquations(names, values, widths, scale)
+    if generations:
+        boundaries = generations * jnp.arange(len(states) + 1, dtype=numbers.dtype)
+    else:
+        boundaries = jnp.append(period * np.arange(len(states)) / len(states), period)
     here = at_values(system, equations.names, equations.values)
 
     def segment(x: FlatOrFull, start: Scalar, end: Scalar) -> Linearised:

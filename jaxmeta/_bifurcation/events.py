@@ -8,7 +8,6 @@ import dataclasses
 import itertools
 
 import numpy as np
-from jaxtyping import Int
 
 from .arclength import Arc
 from .location import Located, interpolated, zero_of
@@ -106,16 +105,10 @@ def _is_regular(point: Solution, arc: Arc) -> bool:
     return bool(np.linalg.svd(point.jacobian * point.unit, compute_uv=False)[-1] > 1e-6 * usual)
 
 
-def _growing(point: Solution) -> Int[np.ndarray, "3 mode"]:
-    """How many eigenvalues grow; and of those, how many are positive, and how many negative."""
-    values = point.free_eigenvalues
-    grows, real = point.growth_of(values) > point.noise, values.imag == 0
-    kinds = (True, real & (values.real > 0), real & (values.real < 0))
-    return np.stack([(grows & kind).sum(1) for kind in kinds])
-
-
 def _crossings(arc: Arc, low: float, high: float) -> list[Event]:
-    before, after = _growing(arc.at(low)), _growing(arc.at(high))
+    before, after = arc.at(low).growing, arc.at(high).growing
+    if (before == after).all():
+        return []
     total, positive, negative = after - before
     # One eigenvalue may enter as another leaves, or two that grow may only have met. Halving tells.
     changes = abs(positive) + abs(negative) + abs(total - positive - negative)

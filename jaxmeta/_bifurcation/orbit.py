@@ -2,14 +2,13 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from .._system.base import System
 from .._system.integrator import Integrator
 from .arrays import Densities, ParameterValues, SpeciesScales
-from .equations import Linearised, VariationalEquations, at_values, evaluate
+from .equations import Linearised, at_values, evaluate
 
 
 class Orbit(NamedTuple):
@@ -65,13 +64,13 @@ class Continuation(NamedTuple):
         states, segments = orbit.states / self.scale[:, None], len(orbit.states)
         found = evaluate(
             self.system,
-            VariationalEquations(self.names, orbit.values, self.widths, self.scale),
+            self.names,
+            np.concatenate([orbit.values, self.widths, self.scale, [orbit.period]]),
             states[:, :, 0] if flat else states,
-            np.linspace(0, orbit.period, segments + 1),
             self.integrator if orbit.period else None,
-            round(orbit.period / segments) if self.system.is_map else 0,
+            round(orbit.period / segments) if orbit.period and self.system.is_map else 0,
         )
-        return jax.tree.map(np.asarray, found)
+        return Linearised._make(None if v is None else np.asarray(v) for v in found)
 
 
 def segment_count(entries: int) -> int:

@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 import scipy.linalg
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 
 from .._analysis.equilibria.classifier import neutral_margin, without_trivial_multiplier
 from .arrays import Eigenvalues, RealMatrix, Reals
@@ -92,6 +92,14 @@ class Solution:
         if self.critical is None:
             return self.telling_eigenvalues
         return put_last(self.telling_eigenvalues, self.critical, self.unknowns.multipliers)
+
+    @functools.cached_property
+    def growing(self) -> Int[np.ndarray, "3 mode"]:
+        """How many free eigenvalues grow; and of those, how many are positive, and how many negative."""
+        values = self.free_eigenvalues
+        grows = self.growth_of(values) > self.noise
+        real = grows & (values.imag == 0)
+        return np.array([grows, real & (values.real > 0), real & (values.real < 0)]).sum(2)
 
     def growth_of(
         self, values: Inexact[np.ndarray, "*axes"] | complex

@@ -55,6 +55,7 @@ class Unknowns:
         if not self.flat:
             require_dense(system, "continuation", "the state is not flat")
         self.patches = 1 if self.flat else system.patches
+        self._every_patch = np.ones(system.patches)
         self.entries = len(system.species) * self.patches
         self.basis: RealMatrix = np.eye(self.entries)
         if confined:
@@ -107,7 +108,7 @@ class Unknowns:
     ) -> Float[np.ndarray, "row species patch"]:
         """The inverse of `scaled`."""
         states = scaled.reshape(len(scaled), -1, self.patches) * self.continuation.scale[:, None]
-        return states * np.ones(self.system.patches)
+        return states * self._every_patch
 
     def packed(self, orbit: Orbit, *, change: bool = False) -> Reals:
         """The unknowns of an orbit, or of a `change` to one. Parameters run from 0 to 1."""
