@@ -21,7 +21,8 @@ RICKER = jm.Model(
     jm.ring(PATCHES),
     {"r": R, "m": LEAVING},
 )
-fast = numba.njit(fastmath=True, error_model="numpy", inline="always")
+# Without reference counts on the generator's state, which would cost more than a draw.
+fast = numba.njit(fastmath=True, error_model="numpy", forceinline=True, _nrt=False)
 
 
 def ziggurat():

@@ -4,6 +4,8 @@ Each is a hash of the seed and of its own place (Salmon, Moraes, Dror & Shaw 201
 whatever else is drawn, in whatever order, and however long the arrays are.
 """
 
+import functools
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +17,11 @@ from jaxtyping import Float, UInt32
 from .._types import DType
 
 Word = UInt32[Array, "..."]
-Position = Word | np.ndarray | int
+Position = Word | np.ndarray | np.integer | int
+
+# In the square of an angle of up to a quarter turn, the highest power first; right to 1e-12.
+_COSINE = [(-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1)]
+_SINE_OVER_ANGLE = [(-1) ** n / math.factorial(2 * n + 1) for n in range(8, -1, -1)]
 
 
 class Stream(NamedTuple):
@@ -52,6 +58,15 @@ def normals(stream: Stream, row: Position, count: int, dtype: DType) -> Float[Ar
 
     chance = (number(low >> 1) + (number(high & 255) + 0.5) * 2.0**-8) * 2.0**-31
     radius = jnp.sqrt(-2 * jnp.log(jnp.minimum(chance, 1)))
-    angle = (number(high >> 8) + 0.5) * (2 * np.pi * 2.0**-24)
-    pairs = jnp.stack([radius * jnp.cos(angle), radius * jnp.sin(angle)], -1)
+    # One bit chooses a half of the circle. Within a half, Taylor's series need no reduction of the angle.
+    radius = jnp.where(high & 256, -radius, radius)
+    angle = (number(high >> 9) + (0.5 - 2**22)) * (np.pi * 2.0**-23)
+    cosine, sine = (_polynomial(terms, angle**2) for terms in (_COSINE, _SINE_OVER_ANGLE))
+    pairs = jnp.stack([radius * cosine, radius * angle * sine], -1)
     return pairs.reshape(len(pairs), -1)[:, :count]
+
+
+def _polynomial(terms: list[float], x: Array) -> Array:
+    return functools.reduce(
+        lambda total, term: total * x + term, terms[2:], terms[0] * x + terms[1]
+    )
