@@ -144,8 +144,10 @@ def test_large_sizes_approach_the_deterministic_run_and_padding_changes_nothing(
         ((found - np.asarray(exact)[None, None]) ** 2).mean((1, 2)) * np.array([1e2, 1e5, 1e8])
     )
     np.testing.assert_allclose(scaled, scaled[-1], rtol=0.13)
-    np.testing.assert_array_equal(
-        jax.jit(lambda: jm.simulate(model, 0.2, [0, 5], seed=3))().densities[1, 0], found[0, 3]
+    np.testing.assert_allclose(
+        jax.jit(lambda: jm.simulate(model, 0.2, [0, 5], seed=3))().densities[1, 0],
+        found[0, 3],
+        rtol=1e-14,
     )
 
 

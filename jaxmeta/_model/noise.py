@@ -44,6 +44,12 @@ class Noise(eqx.Module):
     def _number(self, role: str, params: Params) -> Checked | PerPatch:
         return self._given[role] if role in self._given else params[dict(self._named)[role]]
 
+    def _shared(self, role: str, params: Params) -> Checked | None:
+        """A number that is the same in every patch; None if this noise has none in that role."""
+        value = self._number(role, params) if self._has(role) else None
+        assert not isinstance(value, PerPatch)
+        return value
+
     def _recorded(self, species: tuple[str, ...], p: Parameters) -> Self:
         """A copy that holds what its functions say now."""
         return self
@@ -262,7 +268,7 @@ def _checked_matrix(given: Numbers) -> Checked:
             f"correlation holds {checks.first(np.diagonal(matrix), wrong)} on its diagonal, which must be 1. "
             "If it is a covariance, divide it by the standard deviations, and give those as sd."
         )
-    if (wrong := abs(matrix - matrix.T) > 1e-6).any():
+    if (wrong := ~np.isclose(matrix, matrix.T, 0, 1e-6)).any():
         raise ValueError(
             f"correlation must be symmetric, but holds {checks.first(matrix, wrong)} unlike its mirror."
         )

@@ -37,8 +37,8 @@ def check_noise(noise: Sequence[Noise], patch: Patch, params: Params, signed: bo
                 "and a column for each."
             )
         if isinstance(one, Fluctuating) and not isinstance(patch.local, Map):
-            memory = one._number("memory", params) if one._has("memory") else 0
-            if not checks.traced(memory) and memory == 0:
+            memory = one._shared("memory", params)
+            if not checks.traced(memory) and not memory:
                 raise ValueError(
                     f"parameter {one.name!r} fluctuates with no memory, which in a flow would average out "
                     "at once. Give it memory=, the time for which a value lasts; or use "

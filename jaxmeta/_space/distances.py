@@ -25,7 +25,9 @@ def has_places(space: Space) -> bool:
 
 def dimensions(space: Space) -> int:
     """1 along a line, and 2 on a map."""
-    return len(space.shape) if isinstance(space, Grid) else space._coordinates().shape[1]  # type: ignore[union-attr]
+    return (
+        len(space.shape) if isinstance(space, Grid) else jnp.asarray(space._coordinates()).shape[1]
+    )
 
 
 def pair_distances(space: Space, purpose: str, remedy: str) -> Float[Array, "patch patch"]:

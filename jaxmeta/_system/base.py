@@ -43,8 +43,8 @@ from .integrator import Integrator
 from .limits import limits_status
 from .tangents import Linearisation, Stretching, Tangents
 
-# Times that fix the length of a map's loop are whole numbers, known before it is compiled.
-ReadingTimes = tuple[int, ...] | Checked
+# Times that fix the length of a loop, as a map's do, are plain numbers, known before it is compiled.
+ReadingTimes = tuple[float, ...] | Checked
 
 
 class Path(NamedTuple):

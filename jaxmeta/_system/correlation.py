@@ -20,7 +20,7 @@ from .._model.rules import Rule
 from .._results import checks
 from .._space.distances import cell_sides, dimensions, pair_distances
 from .._space.regular import Complete, Grid
-from .._types import ByMode, Flag, Scalar
+from .._types import ByMode, Checked, Flag
 from ..kernels._base import Kernel
 
 Draws = Float[Array, "entry draw"]
@@ -42,7 +42,7 @@ class Mixing(eqx.Module):
     """
 
     draws: int = eqx.field(static=True)
-    impossible: Flag
+    impossible: Checked | np.bool_
 
     @abc.abstractmethod
     def __call__(self, z: Draws) -> Mixed:
@@ -56,10 +56,10 @@ class Mixing(eqx.Module):
 class _Uniform(Mixing):
     """One correlation for every pair; None for independent patches."""
 
-    correlation: Scalar | None
-    in_use: Bool[Array, " patch"]
+    correlation: Checked | None
+    in_use: Bool[Array | np.ndarray, " patch"]
 
-    def _eigenvalues(self, correlation: Scalar) -> tuple[Scalar, Scalar]:
+    def _eigenvalues(self, correlation: Checked) -> tuple[Checked, Checked]:
         """Of the flat mode, and of any other."""
         return 1 + (self.in_use.sum().astype(correlation.dtype) - 1) * correlation, 1 - correlation
 
@@ -87,7 +87,9 @@ class _ByMatrix(Mixing):
         return z @ self.root
 
     def by_mode(self) -> ByMode | None:
-        return self.torus and jnp.fft.fftn(self.root[0].reshape(self.torus)).real.ravel() ** 2  # type: ignore[return-value]
+        if self.torus is None:
+            return None
+        return jnp.fft.fftn(self.root[0].reshape(self.torus)).real.ravel() ** 2
 
 
 class _OnTorus(Mixing):
@@ -122,9 +124,9 @@ def mixing_of(model: Model, noise: Weather) -> Mixing:
         mixing = _uniform(model, noise) if noise._pattern is None else _patterned(model, noise)
     if checks.traced(mixing.impossible) or not mixing.impossible:
         return mixing
-    if noise._pattern is None:
+    if isinstance(mixing, _Uniform):
         raise ValueError(
-            f"correlation is {float(noise._number('correlation', model.params)):g}, but {model.patches} "  # type: ignore[arg-type]
+            f"correlation is {np.asarray(mixing.correlation):g}, but {model.patches} "
             f"patches cannot all differ so much; the least is {-1 / (model.patches - 1):.3g}."
         )
     raise ValueError(
@@ -136,13 +138,12 @@ def mixing_of(model: Model, noise: Weather) -> Mixing:
 
 
 def _uniform(model: Model, noise: Weather) -> Mixing:
-    in_use = model._spaces[0]._in_use()
-    in_use = np.ones(model.patches, bool) if in_use is None else in_use
-    if not noise._has("correlation"):
-        return _Uniform(model.patches, np.False_, None, in_use)  # type: ignore[arg-type]
-    value = noise._number("correlation", model.params).astype(model.dtype)  # type: ignore[union-attr]
-    impossible = (value > 1) | (1 + (in_use.sum() - 1) * value < -1e-6)
-    return _Uniform(model.patches, impossible, value, in_use)  # type: ignore[arg-type]
+    padded, given = model._spaces[0]._in_use(), noise._shared("correlation", model.params)
+    in_use = np.ones(model.patches, bool) if padded is None else padded
+    if given is None:
+        return _Uniform(model.patches, np.False_, None, in_use)
+    impossible = (given > 1) | (1 + (in_use.sum() - 1) * given < -1e-6)
+    return _Uniform(model.patches, impossible, given.astype(model.dtype), in_use)
 
 
 def _patterned(model: Model, noise: Weather) -> Mixing:

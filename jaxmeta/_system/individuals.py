@@ -40,7 +40,13 @@ def capacities(model: Model) -> Individuals:
     (noise,) = (one for one in model.noise if isinstance(one, Demographic))
     sizes = jnp.stack([space._sizes() for space in model._spaces]).astype(float)
     # Padding has no size.
-    return jnp.asarray(noise._number("size", model.params), float) * jnp.where(sizes > 0, sizes, 1)
+    return jnp.asarray(noise._shared("size", model.params), float) * jnp.where(sizes > 0, sizes, 1)
+
+
+def chance_rules(model: Model) -> dict[str, Rule]:
+    """The chance of each jump in turn, by the movement rule's name for it."""
+    names = ("leaving", "jump_again") if isinstance(model.movement, DoubleJump) else ("leaving",)
+    return {name: getattr(model.movement, name) for name in names if model.movement is not None}
 
 
 @jax.custom_jvp
@@ -111,19 +117,13 @@ class IndividualMap(NoisyMap):
         self, model: Model, t: Time, born: State, counts: Individuals, tables: list[Stream]
     ) -> tuple[Individuals, Flag]:
         """After movement, whose chances are set by the densities `born`; and whether a chance is above 1."""
-        movement, patches = model.movement, np.arange(self.patches)[None]
-        rules: list[Rule] = [
-            movement.leaving,
-            *([movement.jump_again] if isinstance(movement, DoubleJump) else []),
-        ]  # type: ignore[union-attr]
-        chances = [
-            _without_slope(
-                over_patches(model, lambda p, x, rule=rule: stacked(rule(x, p, t)), born).astype(
-                    float
-                )
-            )
-            for rule in rules
-        ]
+        rules, patches = list(chance_rules(model).values()), np.arange(self.patches)[None]
+
+        def in_patches(rule: Rule) -> Array:
+            chances = over_patches(model, lambda p, x: stacked(rule(x, p, t)), born)
+            return _without_slope(chances.astype(float))
+
+        chances = [in_patches(rule) for rule in rules]
         written = rules[0](born[:, 0], model._first_patch, t)
         moving = [
             i for i in range(len(born)) if isinstance(written, Array) or not is_zero(written[i])

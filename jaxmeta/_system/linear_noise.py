@@ -13,9 +13,9 @@ from jax import Array
 
 from .._model.densities import PerSpecies
 from .._model.model import Model
-from .._model.movement import DoubleJump
 from .._model.noise import Demographic, Fluctuating
 from .._model.parameters import Parameters, PerPatch
+from .._model.rules import Rule
 from .._modules import replaced
 from .._numerics.covariance import transformed
 from .._types import FlatOrFull, Matrices, Scalar, Time
@@ -24,7 +24,7 @@ from .base import System
 from .chosen_modes import ChosenModes
 from .correlation import Mixing
 from .equations import advance_all
-from .individuals import capacities
+from .individuals import capacities, chance_rules
 from .weather import Source, by_entry, growth_only, movement_only, with_values
 
 
@@ -72,7 +72,10 @@ class LinearNoise:
     def _correlated(self, sd: Array, mixing: Mixing) -> Matrices:
         """The covariance of entries that are independent of each other, but not between patches."""
         if self.connectivity is not None:
-            return self._diagonal(sd**2) * mixing.by_mode().astype(self.jacobian.dtype)[None, None]  # type: ignore[union-attr]
+            return (
+                self._diagonal(sd**2)
+                * jnp.asarray(mixing.by_mode(), self.jacobian.dtype)[None, None]
+            )
         root = mixing(jnp.eye(mixing.draws, dtype=sd.dtype))
         return jnp.kron(jnp.eye(len(sd), dtype=sd.dtype), root.T @ root) * jnp.outer(
             sd.ravel(), sd.ravel()
@@ -90,7 +93,7 @@ class LinearNoise:
             if isinstance(source.noise, Fluctuating):
                 effect = self._slopes(model, self.x, source.noise.name)
                 covariance = transformed(effect, self._correlated(sd, source.mixing))
-                covariance *= 1 if is_map else (2 * source.memory).astype(covariance.dtype)  # type: ignore[operator, union-attr]
+                covariance *= 1 if is_map else 2 * jnp.asarray(source.memory, covariance.dtype)
             else:
                 covariance = self._correlated(sd * grown, source.mixing)
                 covariance = covariance if moving is None else transformed(moving, covariance)
@@ -118,10 +121,10 @@ class LinearNoise:
         model, movement = movement_only(self.model), self.model.movement
         if movement is None:
             return model
-        for name in ("leaving", "jump_again")[: 1 + isinstance(movement, DoubleJump)]:
+        for name, rule in chance_rules(model).items():
 
-            def fixed(x: PerSpecies, p: Parameters, t: Time, name: str = name) -> PerSpecies:
-                return getattr(self.model.movement, name)(p._values["_grown"], p, t)
+            def fixed(x: PerSpecies, p: Parameters, t: Time, rule: Rule = rule) -> PerSpecies:
+                return rule(p._values["_grown"], p, t)
 
             movement = replaced(movement, **{name: fixed})
         held = grown[:, 0] if self.x.ndim == 1 else PerPatch(grown.T)

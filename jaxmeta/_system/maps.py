@@ -127,7 +127,9 @@ class MapSystem(System):
         def step(i: Count, at: Tangents, _: None) -> tuple[Tangents, None]:
             return linearisation(system, since + jnp.asarray(i, self.dtype), at), None
 
-        end, logs, _ = stretched(step, start, None, tuple(times), linearisation.rank, stop)
+        end, logs, _ = stretched(
+            step, start, None, tuple(map(int, times)), linearisation.rank, stop
+        )
         return Stretching(
             end, logs, first_failure((~jnp.isfinite(end.state).all(), Status.DIVERGED))
         )

@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .._model.model import Model
 from .._model.noise import Environmental
+from .._model.parameters import PerPatch
 from .._modules import replaced
 from .._numerics.random_numbers import Stream, Word
 from .._results import checks
@@ -45,7 +46,7 @@ class Progress(NamedTuple):
     steps: Count
     fault: Code
     # Along a flow, the sums of each species' estimated error and of its density.
-    errors: tuple[BySpecies, BySpecies] | None
+    errors: tuple[BySpecies, ...] | None
 
 
 class _Step(NamedTuple):
@@ -117,10 +118,8 @@ class NoisySystem(System):
         """Whether a swept value is one that the model would have refused."""
         wrong = [self.bad_seed, *(one.is_impossible(self.model) for one in self.sources)]
         wrong += [(one.sd(self.model, self.start, x) < 0).any() for one in self.sources]
-        sizes = [
-            one._number("size", self.model.params) for one in self.model.noise if one._has("size")
-        ]
-        wrong += [size <= 0 for size in sizes]  # type: ignore[operator]
+        sizes = [one._shared("size", self.model.params) for one in self.model.noise]
+        wrong += [jnp.asarray(size) <= 0 for size in sizes if size is not None]
         return first_failure(*((flag, Status.BAD_NOISE) for flag in wrong))
 
     def jitter(self, run: Progress, weights: State) -> BySpecies:
@@ -171,25 +170,16 @@ class NoisySystem(System):
     def _rate_fault(self, model: Model, t: Time, x: State) -> Code:
         """Whether the movement rule is beyond its limits in this weather. Padding is left out."""
         if self.patches_in_use is not None:
-            first = {
-                name: replaced(
-                    model.params[name],
-                    values=self.without_padding(
-                        model.params[name].values, 0, model.params[name].values[:1]
-                    ),
-                )
-                for name in model._varying
-            }  # type: ignore[union-attr]
+            drawn = {k: v.values for k, v in model.params.items() if isinstance(v, PerPatch)}
+            first = {k: PerPatch(self.without_padding(v, 0, v[:1])) for k, v in drawn.items()}
             model, x = replaced(model, params=model.params | first), self.in_every_patch(x)
         return limits_status(model, x, t)
 
     def steps_to(self, start: Checked, times: Checked) -> tuple[Checked, Checked]:
         """The whole steps from `start` to each time, and the share of one more that is left."""
         xp = jnp if checks.traced(start, times) else np
-        exact = (times - start) / self.step
-        slack = xp.minimum(
-            4 * np.finfo(self.dtype).eps * (abs(times) + abs(start)) / self.step, 0.5
-        )
+        exact, eps = xp.asarray((times - start) / self.step), float(np.finfo(self.dtype).eps)
+        slack = xp.minimum(4 * eps * (xp.abs(times) + xp.abs(start)) / self.step, 0.5)
         whole = xp.floor(exact + slack)
         if xp is np and np.max(whole) > _MOST_STEPS:
             raise ValueError(

@@ -44,7 +44,7 @@ class NoisyFlow(NoisySystem, FlowSystem):
             )
         times = np.asarray(super().reading_times(duration, transient, 1), float)
         first, last = self.steps_to(np.zeros(()), times)[0].tolist()
-        return tuple(n * self.step for n in whole_readings(first, max(last - first, 1), count))  # type: ignore[misc]
+        return tuple(n * self.step for n in whole_readings(first, max(last - first, 1), count))
 
     def _draw(self, source: Source, index: Word, past: Mixed | None) -> tuple[Draw, Mixed | None]:
         return source.in_step(self.seed, index, past, self.dtype, self.step, self.halvings)
@@ -86,7 +86,10 @@ class NoisyFlow(NoisySystem, FlowSystem):
             """A density that runs out stays at 0."""
             return x if self.signed else jnp.where(x < 0, 0, x)
 
-        x, error = lawson_step(lambda t, x: system.advance(t, held(x)), t, dt, run.x, log_factor)  # type: ignore[arg-type]
+        start, length = jnp.asarray(t), jnp.asarray(dt, self.dtype)
+        x, error = lawson_step(
+            lambda t, x: system.advance(t, held(x)), start, length, run.x, log_factor
+        )
         x = self.without_padding(held(x), fill=run.x)
         sizes = (
             lax.stop_gradient(self.without_padding(abs(v), fill=0)).max(1)
@@ -102,11 +105,12 @@ class NoisyFlow(NoisySystem, FlowSystem):
             (negative, Status.BAD_NOISE),
             passed_on(self._rate_fault(system.model, t, run.x)),
         )
-        return run._replace(x=x, fault=fault, errors=errors)  # type: ignore[arg-type]
+        return run._replace(x=x, fault=fault, errors=errors)
 
 
 def _brownian(draw: Draw, share: Time) -> Mixed | float:
     """W after a share of the step, over the root of the step. Between the ends it is a Brownian bridge."""
     if isinstance(share, float):
         return draw.value if share else 0.0
-    return share * draw.value + root_or_zero(share * (1 - share)) * draw.bridge  # type: ignore[operator]
+    assert draw.bridge is not None
+    return share * draw.value + root_or_zero(share * (1 - share)) * draw.bridge

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._model.model import Model
 from .._model.noise import Demographic
+from .._model.parameters import PerPatch
 from .._modules import replaced
 from .._numerics.random_numbers import Stream
 from .._results import checks
@@ -78,18 +79,25 @@ def in_steps(system: System, seed: Seeds, step: Number | None, halvings: int) ->
 def _key(system: System, given: int | np.integer | Array | str) -> tuple[Stream, Flag]:
     """The seed's two words, marked so that a store can record it; and whether a swept one is unfit."""
     seed = system.value_of(given) if isinstance(given, str) else given
+    if isinstance(seed, PerPatch):
+        raise ValueError(
+            f"seed is {given!r}, which differs by patch; name a parameter that holds one number."
+        )
     if not checks.traced(seed):
+        # As a float, a large whole number would be rounded.
         whole = (
-            int(seed)
-            if isinstance(seed, int | np.integer) and not isinstance(seed, bool)
+            seed
+            if type(seed) is int
+            else int(seed)
+            if isinstance(seed, np.integer)
             else checks.whole("seed", seed, 0)
-        )  # type: ignore[arg-type]
+        )
         dtype = np.asarray(seed).dtype
         most = 2 ** (np.finfo(dtype).nmant + 1) if dtype.kind == "f" else 2**64
         if not 0 <= whole < most:
             raise ValueError(f"seed must be a whole number from 0 to {most - 1}, got {seed!r}.")
-        words, note, bad = [np.uint32(whole % 2**32), np.uint32(whole >> 32)], str(whole), np.False_
-        return Stream(*mark(words, 0, Seed(note))), bad  # type: ignore[arg-type, return-value]
+        words = [jnp.asarray(np.uint32(word)) for word in (whole % 2**32, whole >> 32)]
+        return Stream(*mark(words, 0, Seed(str(whole)))), jnp.asarray(np.False_)
     value = jnp.asarray(seed)
     if value.ndim:
         raise ValueError(f"seed must be one whole number, got an array of shape {value.shape}.")

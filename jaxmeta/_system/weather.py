@@ -63,7 +63,7 @@ class Source(eqx.Module):
 
     def step_over_memory(self, step: float) -> Scalar:
         """Minus the log of its correlation from one step to the next."""
-        return step / jnp.maximum(self.memory, _LEAST_MEMORY * step)  # type: ignore[arg-type]
+        return step / jnp.maximum(0.0 if self.memory is None else self.memory, _LEAST_MEMORY * step)
 
     def in_generation(
         self, seed: Stream, index: Word, past: Mixed | None, dtype: np.dtype
@@ -131,12 +131,9 @@ def sources_of(model: Model) -> tuple[Source, ...]:
             entries = len(model.species)
         else:
             continue
-        memory = (
-            noise._number("memory", model.params).astype(model.dtype)
-            if noise._has("memory")
-            else None
-        )  # type: ignore[union-attr]
-        found.append(Source(noise, mixing_of(model, noise), memory, number, entries))  # type: ignore[arg-type]
+        given = noise._shared("memory", model.params)
+        memory = None if given is None else jnp.asarray(given, model.dtype)
+        found.append(Source(noise, mixing_of(model, noise), memory, number, entries))
     return tuple(found)
 
 

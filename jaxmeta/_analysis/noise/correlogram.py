@@ -88,7 +88,7 @@ def _distances(space: Space) -> tuple[Checked, Checked | None, int]:
 
 @compiled
 def _correlogram(
-    run: Simulation, after: Scalar, distances: Array, width: Scalar | None, count: int, log: bool
+    run: Simulation, after: Scalar, distances: Checked, width: Checked | None, count: int, log: bool
 ) -> Correlogram:
     x, late = jnp.log(run.densities) if log else run.densities, (run.times >= after)[:, None, None]
     x = jnp.where(late, x - x[-1:], 0)

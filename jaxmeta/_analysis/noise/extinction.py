@@ -22,7 +22,7 @@ from ..._system.noisy import NoisySystem, Progress
 from ..._system.requirements import require_memoryless
 from ..._system.seeded import Seeds, in_steps
 from ..._system.starts import start_and, start_of
-from ..._types import BySpecies, Checked, Count, Flag, Scalar, State
+from ..._types import BySpecies, Checked, Flag, Number, Scalar, State
 
 # A path that is seen only after each step crosses a level as if that were this many of a step's standard
 # deviations further off (Broadie, Glasserman & Kou 1997). It is -zeta(1/2) / sqrt(2 pi).
@@ -58,7 +58,7 @@ class _Watch(NamedTuple):
 def extinction(
     model: Model,
     x0: Start | None = None,
-    duration: float | None = None,
+    duration: Number | None = None,
     *,
     seed: Seeds = None,
     threshold: Start | None = None,
@@ -125,10 +125,13 @@ def _weights(system: System) -> State:
 
 @compiled
 def _extinction(
-    system: NoisySystem, x0: Checked, duration: Scalar, steps: Count, thresholds: BySpecies
+    system: NoisySystem, x0: Checked, duration: Checked, steps: Checked, thresholds: Checked
 ) -> Extinction:
     x0, weights = system.in_every_patch(x0), _weights(system)
     system, begun = system.begun(0.0, x0)
+
+    # A whole number of individuals can be exactly at a threshold, and rounding must not lift it above.
+    thresholds = thresholds + 16 * float(np.finfo(system.dtype).eps) * abs(thresholds)
 
     def margins(run: Progress) -> Array:
         own = (weights * run.x).sum(1) - thresholds

@@ -135,10 +135,12 @@ def _why_modes_mix(system: NoisySystem) -> str:
 
 @compiled
 def _fluctuations(
-    system: NoisySystem, guess: Checked, frequencies: Array | None, reason: str, dtype: str
+    system: NoisySystem, guess: Checked, frequencies: Checked | None, reason: str, dtype: str
 ) -> Fluctuations:
     plain = system_of(system.model)
-    x, status = find_equilibrium(plain, plain.in_every_patch(guess) if reason else guess)
+    x, status = find_equilibrium(
+        plain, plain.in_every_patch(guess) if reason else jnp.asarray(guess)
+    )
     linear = LinearNoise(plain, x)
     a, forcings = linear.jacobian, linear.forcings(system.sources)
     added = sum(_with_its_past(a, one, system.is_map) for one in forcings)
@@ -167,22 +169,22 @@ def _fluctuations(
         (~jnp.isfinite(covariance).all(), Status.NOT_FINITE),
     )
     scale = variance[:, :, None] * variance[:, None, : between.shape[2]]
-    fields = (
-        x,
-        variance,
-        blanked(scale <= 0, between / jnp.sqrt(jnp.where(scale > 0, scale, 1))),
-        _variances(amplitudes, covariance).reshape(len(x), -1),
-        jnp.moveaxis(lax.map(power, frequencies), 0, -1),
-    )
-    shown = [blanked(status != 0, values).astype(dtype) for values in fields]
+
+    def shown(values: Array) -> Array:
+        return blanked(status != 0, values).astype(dtype)
+
     result = Fluctuations(
-        status,
-        *shown,
-        frequencies.astype(dtype),
-        "full" if reason else "modes",
-        reason,
-        system.species,
-    )  # type: ignore[call-arg, arg-type]
+        status=status,
+        equilibrium=shown(x),
+        variance=shown(variance),
+        correlation=shown(blanked(scale <= 0, between / jnp.sqrt(jnp.where(scale > 0, scale, 1)))),
+        mode_variance=shown(_variances(amplitudes, covariance).reshape(len(x), -1)),
+        power=shown(jnp.moveaxis(lax.map(power, frequencies), 0, -1)),
+        frequencies=jnp.asarray(frequencies, dtype),
+        method="full" if reason else "modes",
+        reason=reason,
+        species=system.species,
+    )
     return plain.masked(result, ("patch", "mode", "other_patch"))
 
 

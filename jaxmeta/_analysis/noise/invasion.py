@@ -23,7 +23,7 @@ from ..._system.requirements import require_memoryless
 from ..._system.seeded import Seeds, seeded
 from ..._system.starts import start_and
 from ..._system.tangents import Equations, OfWholeState, Tangents
-from ..._types import Checked, Scalar, State, Time
+from ..._types import Checked, Number, Scalar, State, Time
 from ..orbits.exponents import BATCHES, TOLERANCES, exponents_of, run_status
 
 
@@ -57,7 +57,7 @@ class _OfInvader(OfWholeState):
 def invasion(
     model: Model,
     x0: Start | None = None,
-    duration: float | None = None,
+    duration: Number | None = None,
     *,
     invader: str | Sequence[str],
     seed: Seeds = None,

@@ -104,7 +104,10 @@ def _summarise(run: Simulation, after: Scalar) -> Summary:
     found = {"mean": overall, "minimum": low, "maximum": high, "amplitude": high - low}
     found |= {"spatial_variance": among, "synchrony": synchrony}
     return Summary(
-        run.status, species=run.species, **{k: blanked(failed, v) for k, v in found.items()}
+        run.status,
+        species=run.species,
+        noise=run.noise,
+        **{k: blanked(failed, v) for k, v in found.items()},
     )
 
 
