@@ -14,6 +14,7 @@ from ..._system.choice import system_of
 from ..._system.chosen_modes import ChosenModes, checked_connectivity, why_in_full
 from ..._system.conserved import may_conserve
 from ..._system.requirements import require_dense, require_steady
+from ..._system.seeded import deterministic
 from ..._system.starts import either, start_of
 from ..._types import ByMode, Count, Flag, FlatOrFull, ModeMatrices, Numbers, Scalar
 from .classifier import Leading, classify, neutral_margin
@@ -69,6 +70,7 @@ class Reactivity(Result):
         return extinction_cause(self.status, self.species, self.extinct)
 
 
+@deterministic
 def reactivity(
     model: Model,
     guess: Start | None = None,
