@@ -178,3 +178,27 @@ def test_what_has_no_individuals_is_refused():
                 jm.Model("n", same, noise=whole), x, [0, 1], seed=0
             ).densities.sum()
         )(1.0)
+
+
+@pytest.mark.parametrize("kind", ["sparse landscape", "laplacian"])
+def test_many_individuals_move_as_densities_do_on_sparse_spaces(kind):
+    if kind == "laplacian":
+        space = jm.laplacian(np.array([[0, 2, 1.0], [2, 0, 0], [1, 3, 0]]))
+    else:
+        places = np.random.default_rng(0).uniform(0, 100, (1200, 2))
+        space = jm.landscape(places, 1 + np.arange(1200) % 2, jm.kernels.Gaussian(1.0))
+        assert space._links() is not None
+    model = jm.Model(
+        "n",
+        jm.Map(lambda x, p: x),
+        jm.Emigration("m"),
+        space,
+        {"m": 0.2},
+        noise=jm.Demographic(1e9),
+    )
+    x0 = 1 + np.arange(space.patches) % 3
+    born, moved = (
+        jm.simulate(model.with_params(m=m), x0, [0, 1], seed=1).densities[1] for m in (0, 0.2)
+    )
+    np.testing.assert_allclose(moved, jm.rates(model, x0), rtol=2e-4)
+    assert np.rint((moved - born)[0] * 1e9 * space._sizes()).sum() == 0

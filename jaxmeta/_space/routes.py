@@ -72,7 +72,10 @@ def routes_of(space: Space) -> Routes:
         links = _of_individuals(space)
         chances = jnp.asarray(links.data)
     else:
-        links, chances = space._links(), space.chances  # type: ignore[attr-defined]
+        pattern, sizes = space._links(), space._sizes()
+        assert pattern is not None
+        links, sources = pattern, np.repeat(np.arange(n), np.diff(pattern.indptr))
+        chances = space._link_values() * sizes[links.indices] / sizes[sources]
     degrees = np.diff(links.indptr)
     route = np.arange(max(degrees.max(), 1))[:, None]
     entries = np.where(route < degrees[None], links.indptr[None, :-1] + route, links.nnz)
@@ -120,5 +123,5 @@ def _listed(targets: Checked, chances: Float[Array, "route patch"]) -> Routes:
         len(targets),
         False,
         targets,
-        jnp.where(rest > chances, chances / jnp.where(rest > 0, rest, 1), 1.0 * (chances > 0)),
+        jnp.where(rest <= chances, 1.0 * (chances > 0), chances / jnp.where(rest == 0, 1, rest)),
     )

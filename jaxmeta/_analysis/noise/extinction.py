@@ -131,7 +131,7 @@ def _extinction(
     system, begun = system.begun(0.0, x0)
 
     # A whole number of individuals can be exactly at a threshold, and rounding must not lift it above.
-    thresholds = thresholds + 16 * float(np.finfo(system.dtype).eps) * abs(thresholds)
+    thresholds = thresholds + 16 * float(np.finfo(system.dtype).eps) * jnp.abs(thresholds)
 
     def margins(run: Progress) -> Array:
         own = (weights * run.x).sum(1) - thresholds
