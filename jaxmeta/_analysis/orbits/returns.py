@@ -296,7 +296,11 @@ def _through_section(
             calls=r.calls + 1,
         )
 
-        spent = (r.loops >= patience) | (r.calls >= jnp.where(moving, 32 * patience, 16))
+        # A loop through deep troughs takes many steps, so an orbit that still moves gets more calls.
+        size = scale if system.signed else abs(x)
+        still = (jnp.ptp(path, 0) <= jnp.sqrt(rtol) * size + 1e3 * atol).all()
+        most_calls = jnp.where(moving, jnp.where(still, 32, 256) * patience, 16)
+        spent = (r.loops >= patience) | (r.calls >= most_calls)
         at_rest = spent & ~moving & ((ranged.max() <= s.extent) | last_round)
         growing = jnp.where(spent, seen.growing, s.outcome.growing) & ~back.any() & ~at_rest
         at_once = (anchor == x0.ravel()).all()
