@@ -117,7 +117,8 @@ class Pulse(eqx.Module):
                 )
             if whole and not checks.traced(value) and (wrong := np.asarray(value) % 1 != 0).any():
                 raise ValueError(
-                    f"{label} holds {checks.first(np.asarray(value), wrong)}, but a map counts whole generations."
+                    f"{label} holds {checks.first(np.asarray(value), wrong)}, but a map counts "
+                    "whole generations."
                 )
 
 

@@ -205,7 +205,7 @@ class Rule(eqx.Module):
 
         return value_of
 
-    def call(self, x: PerSpecies, p: Parameters, t: Time, jump: Jump | None = None) -> Any:
+    def call(self, x: PerSpecies, p: Parameters, t: Time, jump: Jump | None = None) -> Any:  # noqa: ANN401
         """Whatever the function returns; the caller checks it."""
         record, captured = self.record_for(p)
         apply = bind if jump is None else functools.partial(replayed, jump)

@@ -40,18 +40,18 @@ class Declared(NamedTuple):
 # These three stand where a dataclass expects a default, so their type has to fit any field.
 def variable(
     *dims: str, codes: type[enum.IntEnum] | None = None, last: bool = False, optional: bool = False
-) -> Any:
+) -> Any:  # noqa: ANN401
     """Declare a field that a dataset keeps. With fewer axes it has the first (or `last`) `dims`."""
     default = None if optional else dataclasses.MISSING
     return eqx.field(default=default, metadata={"declared": Declared(dims, codes, last)})
 
 
-def note() -> Any:
+def note() -> Any:  # noqa: ANN401
     """Declare a field of text, which a dataset keeps as an attribute."""
     return eqx.field(static=True, metadata={"note": True})
 
 
-def auxiliary(*, static: bool = False) -> Any:
+def auxiliary(*, static: bool = False) -> Any:  # noqa: ANN401
     """Declare a field that is no variable of a dataset, such as the labels of an axis."""
     return eqx.field(static=static)
 

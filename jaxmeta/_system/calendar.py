@@ -69,13 +69,15 @@ def require_periodic(
     for times, every, first in calendars:
         if times is not None and from_start:
             raise ValueError(
-                f"{analysis} needs pulses that repeat, but one has a list of times; give it every= and first=."
+                f"{analysis} needs pulses that repeat, but one has a list of times; "
+                "give it every= and first=."
             )
         if every is None or first is None or checks.traced(every, first, period):
             continue
         if not _divides(every, period):
             raise ValueError(
-                f"period is {np.asarray(period):g}, but a pulse comes every {float(every):g}; give a multiple of that."
+                f"period is {np.asarray(period):g}, but a pulse comes every {float(every):g}; "
+                "give a multiple of that."
             )
         if from_start and float(first) > float(every):
             raise ValueError(
