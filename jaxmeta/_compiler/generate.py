@@ -55,7 +55,7 @@ def generate(
     passes.share_reciprocals(passes.needed(graph))
     nodes = passes.needed(graph)
     by_element = passes.elements_fill_lanes(nodes) if lanes is None else lanes == "elements"
-    module = Module(processor.width)
+    module = Module(processor.width, has_avx512=processor.has_avx512)
     plan, tables = _write_groups(module, graph, nodes, by_element)
 
     entry = Function(module, ENTRY, "void", _PARAMETERS)

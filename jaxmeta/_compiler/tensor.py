@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import dataclasses
 import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
 
@@ -63,6 +64,9 @@ class Tensor:
 
     def broadcast(self, shape: Sequence[int]) -> Tensor:
         """Repeated to fill a shape."""
+        if self.size == 1 and math.prod(shape) <= _MOST_PIECES:
+            # For a few elements this is several times faster than NumPy's broadcasting.
+            return self.arranged(np.full(shape, self.references.item()))
         return self.arranged(np.broadcast_to(self.references, shape))
 
     def like(self, values: Tensor | npt.ArrayLike) -> Tensor:
@@ -166,7 +170,7 @@ def constant(builder: Builder, values: npt.ArrayLike, dtype: np.dtype) -> Tensor
 def tensor_of(builder: Builder, node: Node, shape: Sequence[int]) -> Tensor:
     """The first elements of a node, in a shape."""
     first = node.number << _SHIFT
-    references = np.arange(first, first + int(np.prod(shape)), dtype=np.int64)
+    references = np.arange(first, first + math.prod(shape), dtype=np.int64)
     return Tensor(builder, references.reshape(shape), node.dtype)
 
 
@@ -183,7 +187,8 @@ def located(builder: Builder, references: References) -> tuple[Node, Positions]:
 
 def operand_of(builder: Builder, references: References) -> Operand:
     """Elements of one node, as an operand."""
-    return builder.elements(*located(builder, references))
+    node = builder.nodes[references.item(0) >> _SHIFT]
+    return Operand(node) if node.length == 1 else builder.elements(node, references & _POSITION)
 
 
 def groups(columns: Sequence[References]) -> list[Positions]:
@@ -216,9 +221,9 @@ def piecewise(
     make: Callable[[list[Operand], Positions], Operand],
 ) -> Tensor:
     """Broadcast tensors, and call `make` with their operands for each piece of the result."""
-    builder, shape = tensors[0].builder, tensors[0].shape
-    if any(tensor.shape != shape for tensor in tensors):
-        shape = np.broadcast_shapes(*(tensor.shape for tensor in tensors))
+    builder = tensors[0].builder
+    shapes = {tensor.shape for tensor in tensors} - {()}
+    shape = np.broadcast_shapes(*shapes) if len(shapes) > 1 else next(iter(shapes), ())
 
     def flat(tensor: Tensor) -> References:
         return (tensor if tensor.shape == shape else tensor.broadcast(shape)).references.ravel()

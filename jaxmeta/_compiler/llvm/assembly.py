@@ -177,8 +177,8 @@ def alike(*values: Value) -> Sequence[Value]:
 class Module:
     """Functions whose vectors have `width` lanes."""
 
-    def __init__(self, width: int) -> None:
-        self.width = width
+    def __init__(self, width: int, *, has_avx512: bool) -> None:
+        self.width, self.has_avx512 = width, has_avx512
         self.declarations: dict[str, str] = {}
         self.functions: dict[str, Function] = {}
 

@@ -105,9 +105,14 @@ def exp(x: Value, low_part: Value | None = None) -> Value:
     k = rounded - (_ROUNDER + 2 * 1023)
     r = k.fma(-_LOG_2[0], x)
     r = k.fma(-_LOG_2[1], r) if low_part is None else r + k.fma(-_LOG_2[1], low_part)
+    near_one = polynomial(r, _EXP).fma(r * r, r) + 1
+    if near_one.wide and x.function.module.has_avx512:
+        # One instruction scales every lane; the last operands say so, and keep the usual rounding.
+        given = [str(near_one), str(k.widened()), str(near_one), "i8 -1", "i32 4"]
+        scaled = x.function.call(near_one.type, "llvm.x86.avx512.mask.scalef.pd.512", given)
+        return Value(x.function, scaled, FLOAT64, True)
     whole = rounded.cast("bitcast", np.uint64)
     half = (whole >> 1) << 52
-    near_one = polynomial(r, _EXP).fma(r * r, r) + 1
     return (
         near_one * half.cast("bitcast", FLOAT64) * ((whole << 52) - half).cast("bitcast", FLOAT64)
     )

@@ -28,9 +28,14 @@ class Processor(NamedTuple):
         return self.triple.startswith("x86_64")
 
     @property
+    def has_avx512(self) -> bool:
+        """Whether it has vectors of 512 bits."""
+        return "+avx512f" in self.features.split(",")
+
+    @property
     def width(self) -> int:
         """How many float64 to compute with at once. On ARM that is two registers' worth."""
-        return 8 if "+avx512f" in self.features.split(",") else 4
+        return 8 if self.has_avx512 else 4
 
 
 @functools.cache
