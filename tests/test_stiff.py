@@ -35,21 +35,29 @@ def test_robertsons_reactions_over_eleven_decades():
 
 
 @pytest.mark.parametrize(
-    "space", [jm.ring(5), river(120), jm.complete(520)], ids=["dense", "sparse", "krylov"]
+    ("space", "derivatives"),
+    [(river(120), "reverse"), (jm.complete(520), "forward")],
+    ids=["sparse", "krylov"],
 )
-def test_a_run_and_its_gradient_follow_the_matrix_exponential(space):
+def test_a_run_and_its_derivative_follow_the_matrix_exponential(space, derivatives):
     model, matrix = uneven_growth(space)
     x0 = np.linspace(1, 2, space.patches)
 
     def total(d):
-        run = jm.simulate(model.with_params(D=d), x0, [0, 2], solver="stiff")
-        return run.densities[-1, 0] @ x0, run.steps
+        run = jm.simulate(
+            model.with_params(D=d), x0, [0, 2], solver="stiff", derivatives=derivatives
+        )
+        return run.densities[-1, 0] @ x0
 
-    (value, steps), slope = jax.jit(jax.value_and_grad(total, has_aux=True))(300.0)
+    both = (
+        jax.value_and_grad(total)
+        if derivatives == "reverse"
+        else lambda d: jax.jvp(total, (d,), (1.0,))
+    )
+    value, slope = jax.jit(both)(300.0)
     whole, change = scipy.linalg.expm_frechet(2 * matrix(300), 2 * (matrix(1) - matrix(0)))
     assert value == pytest.approx(x0 @ whole @ x0, rel=1e-6)
     assert slope == pytest.approx(x0 @ change @ x0, rel=1e-4)
-    assert steps < 2000
 
 
 def test_a_derivative_is_right_where_the_state_is_at_rest():

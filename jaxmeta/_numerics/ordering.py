@@ -7,10 +7,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Int
 
-# Lattices and river networks need under this many operations a link, up to a million nodes. Random
-# graphs need far more, and mix so well that an iterative method is quick on them.
-_WORK_A_LINK = 4000
+# Lattices and river networks need under this many operations a node, up to 10^5 nodes. Random
+# graphs and wide kernels need far more, and mix so well that an iterative method is quick on them.
+_WORK_A_NODE = 40_000
 _SMALL_WORK = 2e7
+# Beyond both of these, even finding the order is not worth its time.
+_MANY_LINKS, _MANY_LINKS_A_NODE = 10**6, 40
 
 
 class Ordering(NamedTuple):
@@ -23,12 +25,14 @@ class Ordering(NamedTuple):
 def elimination_order(links: scipy.sparse.csr_array) -> Ordering | None:
     """Minimum degree (Liu 1985), with hubs last. None if the factors would be nearly dense."""
     nodes = links.shape[0]
+    if links.nnz > max(_MANY_LINKS, _MANY_LINKS_A_NODE * nodes):
+        return None
     graph = scipy.sparse.csr_array((links + links.T).astype(bool), dtype=float)
     # Updating a hub's degree after each elimination would take quadratic time.
     is_hub = np.diff(graph.indptr) > max(16, 10 * np.sqrt(nodes))
     rest = np.flatnonzero(~is_hub)
     order = np.append(rest[_minimum_degree(graph[rest][:, rest])], np.flatnonzero(is_hub))
-    most_work = _SMALL_WORK + _WORK_A_LINK * graph.nnz
+    most_work = _SMALL_WORK + _WORK_A_NODE * nodes
     entries = _entries_of_factor(graph[order][:, order], most_work)
     return None if entries is None else Ordering(np.argsort(order), entries)
 
