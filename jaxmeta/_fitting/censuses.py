@@ -258,7 +258,7 @@ def _status_of_run(likelihood: CensusLikelihood, values: Values) -> Code:
     return likelihood.predicted(values)[1]
 
 
-def stiff_setup_near(setup: Setup, u: ByParameter) -> Setup | None:
+def stiff_setup_near(setup: Setup, u: Float[np.ndarray, " parameter"]) -> Setup | None:
     """The same fit with the stiff solver, if the explicit one cannot go everywhere near the optimum `u`.
 
     A run that fails has no likelihood, so stiffness would act as a wall that the data did not set.
@@ -266,7 +266,7 @@ def stiff_setup_near(setup: Setup, u: ByParameter) -> Setup | None:
     likelihood = setup.likelihood
     if not isinstance(likelihood, CensusLikelihood) or likelihood.options.solver != "explicit":
         return None
-    near = np.asarray(u) + np.vstack([np.eye(len(u)), -np.eye(len(u))])
+    near = u + np.vstack([np.eye(len(u)), -np.eye(len(u))])
     if all(_status_at(likelihood, likelihood.values(v)) != Status.STIFF for v in near):
         return None
     options = likelihood.options._replace(solver="stiff")

@@ -35,7 +35,7 @@ def _respacing(new: int, old: int) -> np.ndarray:
     """The weight of an old difference in a new one, by powers of the ratio of the steps."""
     signed = [(-1) ** m * math.comb(new, m) for m in range(new + 1)]
     powers = [sum(w * (-m) ** p for m, w in enumerate(signed)) for p in range(old + 1)]
-    return _BASIS[old - 1].coef * powers
+    return _BASIS[old - 1].coef * np.array(powers)
 
 
 class History(NamedTuple):
@@ -211,7 +211,8 @@ def _outlook(
     most = 2.0 if for_derivatives else 10.0
 
     def ranked(differences: Sequence[Array], rank: Count) -> Array:
-        return sum(jnp.where(rank == j, v, 0) for j, v in zip(_RANKS, differences, strict=True))
+        chosen = [jnp.where(rank == j, v, 0) for j, v in zip(_RANKS, differences, strict=True)]
+        return sum(chosen[1:], chosen[0])
 
     def error_and_growth(difference: Array, own: Count) -> tuple[Array, Scalar]:
         power = (own + 1).astype(d.dtype)

@@ -10,6 +10,7 @@ import queue
 import threading
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -108,16 +109,21 @@ def _on_host(
 
 
 def _lowered(
-    context: mlir.LoweringRuleContext, *inputs: mlir.ir.Value, **settings: Coupling | bool
-) -> Sequence[mlir.ir.Value]:
-    """Unlike `jax.pure_callback`, this hands over NumPy's arrays, at a tenth of the cost a call."""
+    context: mlir.LoweringRuleContext,
+    *inputs: mlir.ir.Value,
+    coupling: Coupling,
+    pivoting: bool,
+    transposed: bool,
+) -> Sequence[mlir.ir.Value | tuple[mlir.ir.Value, ...]]:
+    """Unlike `jax.pure_callback`, this hands over NumPy's arrays, which costs far less a call."""
+    shapes = cast(Sequence[jax.core.ShapedArray], context.avals_in)
     return mlir.emit_python_callback(
         context,
-        functools.partial(_on_host, **settings),
+        functools.partial(_on_host, coupling=coupling, pivoting=pivoting, transposed=transposed),
         None,
         inputs,
-        context.avals_in,
-        context.avals_out,
+        shapes,
+        shapes[:1],
         has_side_effect=False,
         returns_token=False,
     )[0]
@@ -126,7 +132,7 @@ def _lowered(
 def _batched(
     inputs: Sequence[Array], axes: Sequence[int | None], **settings: Coupling | bool
 ) -> tuple[Array, int]:
-    if all(axis is None for axis in axes[1:]):
+    if axes[0] is not None and all(axis is None for axis in axes[1:]):
         place = inputs[1].ndim
         return _solve.bind(jnp.moveaxis(inputs[0], axes[0], place), *inputs[1:], **settings), place
     size = next(v.shape[axis] for v, axis in zip(inputs, axes, strict=True) if axis is not None)

@@ -85,7 +85,7 @@ class Jacobian(eqx.Module):
         slopes = _patch_slopes(system, self.t, x, arrivals)
         if system.is_map and system.model.pulses:
             slopes = slopes.at[:k].set(_through_pulses(system, self.t, x, slopes[:k]))
-        kept = jnp.eye(*slopes.shape[:2], dtype=x.dtype)[:, :, None] * system.is_map
+        kept = jnp.eye(len(slopes), slopes.shape[1], dtype=x.dtype)[:, :, None] * system.is_map
         return system.without_padding(slopes, fill=kept)
 
     def coupling(self) -> Coupling | None:
@@ -96,7 +96,7 @@ class Jacobian(eqx.Module):
         if self.x.ndim == 1 or any(j.settings for j in jumps) or any(g is None for g in graphs):
             return None
         carriers = [used.index(jump.space) for jump in jumps for _ in range(jump.size)]
-        return Coupling(*self.x.shape, graphs, carriers)
+        return Coupling(len(self.x), self.system.patches, graphs, carriers)
 
     def shares(self) -> list[Float[Array, " link"]]:
         """What each of the coupling's links carries."""

@@ -78,7 +78,7 @@ def tangents_inverse(
     """For vectors that are kept at length 1, by taking out this rate of `growth`."""
     units = jnp.ones_like(at.vectors)
     if isinstance(linearisation, InUnits):
-        linearisation, units = linearisation.plain, units * linearisation.units
+        units, linearisation = units * linearisation.units, linearisation.plain
     of_state, states = state_inverse(system, t, at.state, shift), math.prod(at.state.shape)
     of_vectors: Inverse = EachRow(of_state, states)
     if isinstance(linearisation, OfModes):
