@@ -105,6 +105,12 @@ def test_the_leading_exponent_of_a_large_stiff_system():
     assert found.exponents[0] == pytest.approx(np.linalg.eigvalsh(matrix)[-1], rel=1e-5)
 
 
+def test_many_modes_take_the_stiff_solver():
+    model = jm.catalogue.rosenzweig_macarthur(jm.ring(160), k=7.0, D=30.0)
+    stiff, explicit = (jm.synchrony(model, (1, 1), 5, solver=s) for s in ("stiff", "explicit"))
+    np.testing.assert_allclose(stiff.exponents, explicit.exponents, atol=1e-5)
+
+
 def test_a_fit_turns_to_the_stiff_solver():
     def rate(x, p):
         return p.r * x.n * (1 - x.lagged), 1e8 * (x.n - x.lagged)
