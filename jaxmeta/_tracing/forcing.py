@@ -89,8 +89,9 @@ def _is_float(value: Array) -> bool:
 
 def _switches(equation: JaxprEqn, inputs: list[Array], results: list[Array]) -> list[Switch]:
     name = equation.primitive.name
-    if inner_programs(equation):
-        # A loop, as in the search of a table, shows its branch in the index that it finds.
+    if inner_programs(equation) or name == "call_hi_primitive":
+        # The search of a table, a loop or one operation by JAX's version, shows its branch in the
+        # index that it finds.
         return [Switch(v, jnp.zeros_like(v)) for v in results if not _is_float(v)]
     if not _is_float(inputs[0]):
         return []
