@@ -199,3 +199,10 @@ def test_a_fit_is_drawn_against_its_data(ax):
     ax.clear()
     drawn = jm.plot.fit_quantiles(fit, ax=ax).lines[0].get_xydata().T
     np.testing.assert_allclose(drawn, [law.ppf((np.arange(157) + 0.5) / 157), sample], 1e-6)
+
+
+def test_a_neutral_branch_is_not_drawn_as_unstable(ax):
+    lotka_volterra = jm.Flow(lambda x, p: (x.n * (p.r - x.p), x.p * (x.n - 1)))
+    model = jm.Model(("n", "p"), lotka_volterra, None, jm.ring(1), {"r": 1.0})
+    jm.plot.bifurcation_diagram(jm.branch(model, (1.0, 1.0), "r", (0.5, 2.0)), ax=ax)
+    assert {line.get_label() for line in ax.lines} == {"neutral equilibrium"}

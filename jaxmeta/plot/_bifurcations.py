@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from .. import Branch, Curve
+from .. import Branch, Curve, Verdict
 from ._common import (
     BLUE,
     COLOURS,
@@ -46,6 +46,9 @@ def _mark(ax: Axes, kind: str, x: float, y: float, shown: dict[str, Line2D]) -> 
     )
 
 
+_LINES = {"stable": "-", "neutral": ":", "unstable": "--"}
+
+
 def bifurcation_diagram(
     branches: Branch | Sequence[Branch],
     species: str | None = None,
@@ -80,19 +83,20 @@ def _draw_stretches(
     """A line for each feasible stretch over which the stability stays the same."""
     is_cycle = branch.periods is not None
     stable = branch.stable[1:] & branch.stable[:-1]
+    is_neutral = branch.verdict == Verdict.NEUTRAL
+    neutral = is_neutral[1:] & is_neutral[:-1]
     feasible = branch.feasible[1:] & branch.feasible[:-1]
-    changes = np.flatnonzero(np.diff(stable + 2 * feasible, prepend=-1, append=-1))
+    changes = np.flatnonzero(np.diff(stable + 2 * feasible + 4 * neutral, prepend=-1, append=-1))
     for start, stop in itertools.pairwise(changes):
         if not feasible[start]:
             continue
-        label = (
-            f"{'stable' if stable[start] else 'unstable'} {'cycle' if is_cycle else 'equilibrium'}"
-        )
+        word = "stable" if stable[start] else "neutral" if neutral[start] else "unstable"
+        label = f"{word} {'cycle' if is_cycle else 'equilibrium'}"
         for heights in (branch.maximum, branch.minimum) if is_cycle else (branch.maximum,):
             (shown[label],) = ax.plot(
                 branch.values[start : stop + 1],
                 heights[start : stop + 1, species, patch],
-                "-" if stable[start] else "--",
+                _LINES[word],
                 color=BLUE if is_cycle else "black",
                 linewidth=1.8 if stable[start] else 1,
                 label=label,
