@@ -96,13 +96,21 @@ def _critical(
     mode: int | None = None,
     connectivity: Values = None,
     steps: int = 50,
+    period: float | None = None,
 ) -> Analysis:
     start = either(x0, guess)
     values = tables.values("analysis.connectivity", connectivity)
 
     def function(model: Model) -> Result:
         return jm.critical(
-            model, start, parameter, limits, mode=mode, connectivity=values, steps=steps
+            model,
+            start,
+            parameter,
+            limits,
+            mode=mode,
+            connectivity=values,
+            steps=steps,
+            period=period,
         )
 
     return Analysis(function, _one_number(swept, "value", f"critical {parameter}"), ("value",))
