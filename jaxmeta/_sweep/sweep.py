@@ -2,8 +2,8 @@
 
 import os
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import xarray as xr
@@ -12,23 +12,27 @@ from tqdm import tqdm
 from .._machine import free_memory
 from .._model.model import Model
 from .._results import checks
+from .._types import Numbers
 from .backends import automatic, named, recorded
 from .blocks import Backend, Deliver, Held, Runner
 from .cluster import run_on_cluster
 from .dataset import check_names, count_statuses, labelled, report_failures
-from .members import members_of
+from .members import Analysis, Table, members_of
 from .program import Program
 from .store import Store
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 def sweep(
-    analysis: Callable[..., Any],
+    analysis: Analysis,
     model: Model,
-    over: Mapping[str, Any] | None = None,
+    over: Mapping[str, Numbers] | None = None,
     store: str | os.PathLike[str] | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     *,
-    points: Any = None,
+    points: Table | None = None,
     keep: Sequence[str] | None = None,
     part: tuple[int, int] | None = None,
     progress: bool = True,
@@ -68,7 +72,11 @@ def sweep(
 
 
 def prepared(
-    analysis: Callable[..., Any], model: Model, over: Any, points: Any, keep: Any
+    analysis: Analysis,
+    model: Model,
+    over: Mapping[str, Numbers] | None,
+    points: Table | None,
+    keep: Sequence[str] | None,
 ) -> Program:
     """Check a sweep's arguments, and trace one member."""
     members = members_of(analysis, model, over, points)
@@ -77,7 +85,7 @@ def prepared(
     return program
 
 
-def checked_part(part: Any, stored: bool) -> tuple[int, int]:
+def checked_part(part: tuple[int, int] | None, stored: bool) -> tuple[int, int]:
     """(i, n), with i from 1 to n."""
     if part is None:
         return 1, 1
@@ -91,7 +99,7 @@ def checked_part(part: Any, stored: bool) -> tuple[int, int]:
 
 
 def in_memory(
-    program: Program, client: Any, progress: bool, backend: Backend = automatic
+    program: Program, client: "Client | None", progress: bool, backend: Backend = automatic
 ) -> xr.Dataset:
     """Run a sweep whose results fit in memory."""
     count = program.members.count
@@ -109,7 +117,11 @@ def in_memory(
 
 
 def into_store(
-    store: Store, client: Any, part: tuple[int, int], progress: bool, backend: Backend = automatic
+    store: Store,
+    client: "Client | None",
+    part: tuple[int, int],
+    progress: bool,
+    backend: Backend = automatic,
 ) -> xr.Dataset:
     """Run what this part of a store lacks."""
     lacking = sorted(set(store.missing()) & set(store.chunks.of_part(*part)))
@@ -128,7 +140,7 @@ def _compute(
     program: Program,
     spans: list[range],
     deliver: Deliver,
-    client: Any,
+    client: "Client | None",
     progress: bool,
     backend: Backend,
 ) -> dict[str, str]:
