@@ -227,3 +227,17 @@ def noisy(noise=None, local=RICKER, space=None, **params):
 def test_bad_input_is_named(call, message):
     with pytest.raises((ValueError, TypeError), match=message):
         call()
+
+
+def test_correlation_falls_with_distance_on_a_large_map():
+    places = np.random.default_rng(0).uniform(0, 300, (4200, 2))
+    space = jm.landscape(places, 1, jm.kernels.Gaussian(1.0))
+    model = jm.Model(
+        "n", STILL, None, space, noise=jm.Environmental(1, correlation=jm.kernels.Exponential(10.0))
+    )
+    logs = np.log(jm.simulate(model, 1, np.arange(1001), seed=1).densities[1:, 0])
+    distances = np.hypot(*(places - places[:1]).T)
+    near = np.argsort(distances)[:40]
+    np.testing.assert_allclose(
+        logs[:, 0] @ logs[:, near] / 1000, np.exp(-distances[near] / 10), atol=4 * (2 / 1000) ** 0.5
+    )

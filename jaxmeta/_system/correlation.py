@@ -1,10 +1,11 @@
 """Turn independent normal numbers into ones that are correlated between patches.
 
-Each way multiplies them by the symmetric square root of the correlation matrix. That root is unique,
-so a seed's path does not depend on the machine, and changes smoothly with the correlation.
+Except on a large map, they are multiplied by the symmetric square root of the correlation matrix. That
+root is unique, so a seed's path does not depend on the machine, and changes smoothly with the correlation.
 """
 
 import abc
+import functools
 import math
 
 import equinox as eqx
@@ -18,10 +19,11 @@ from .._model.model import Model
 from .._model.noise import Weather
 from .._model.rules import Rule
 from .._results import checks
-from .._space.distances import cell_sides, dimensions, pair_distances
+from .._space.distances import MOST_PAIRED, cell_sides, dimensions, pair_distances
 from .._space.regular import Complete, Grid
 from .._types import ByMode, Checked, Flag
 from ..kernels._base import Kernel
+from .mapped_correlation import Regressions, regressions
 
 Draws = Float[Array, "entry draw"]
 Mixed = Float[Array, "entry patch"]
@@ -112,6 +114,13 @@ class _OnTorus(Mixing):
         return self.root_spectrum.ravel() ** 2 if self.root_spectrum.shape == self.shape else None
 
 
+class _ByNeighbours(Mixing):
+    regressions: Regressions
+
+    def __call__(self, z: Draws) -> Mixed:
+        return self.regressions.mixed(z)
+
+
 @jax.jit
 def root_or_zero(value: Array) -> Array:
     """A square root that is 0, with a slope of 0, where the value is not above 0."""
@@ -124,6 +133,12 @@ def mixing_of(model: Model, noise: Weather) -> Mixing:
         mixing = _uniform(model, noise) if noise._pattern is None else _patterned(model, noise)
     if checks.traced(mixing.impossible) or not mixing.impossible:
         return mixing
+    if isinstance(mixing, _ByNeighbours):
+        raise ValueError(
+            f"correlation: beyond {MOST_PAIRED} mapped patches, each is drawn given its neighbours, which "
+            f"misses the correlations of {noise!r} by over {_SLACK}. Use one that is 1 at no distance and "
+            "falls at once, such as jm.kernels.Exponential."
+        )
     if isinstance(mixing, _Uniform):
         raise ValueError(
             f"correlation is {np.asarray(mixing.correlation):g}, but {model.patches} "
@@ -158,6 +173,17 @@ def _patterned(model: Model, noise: Weather) -> Mixing:
         matrix = jnp.asarray(pattern)
     elif isinstance(space, Grid) and not isinstance(space, Complete) and n > _FEW_PATCHES:
         return _embedded(model, pattern, space)
+    elif (
+        n > MOST_PAIRED
+        and (places := space._coordinates()) is not None
+        and not isinstance(space, Grid)
+        and not checks.traced(places)
+    ):
+        of_distance = functools.partial(_at_distances, model, pattern)
+        found, error = regressions(
+            np.asarray(places), getattr(space, "geographic", False), of_distance
+        )
+        return _ByNeighbours(n, ~(error <= _SLACK), found)
     else:
         remedy = "Give the correlation as one number or as a matrix."
         matrix = _at_distances(
