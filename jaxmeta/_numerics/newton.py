@@ -18,6 +18,31 @@ def value_and_jacobian(function: Residual, x: Array) -> tuple[Array, Array]:
     return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, -1))(directions)
 
 
+class Tangent(NamedTuple):
+    """A function near a point.
+
+    Attributes:
+        reach: For each equation, the sum of the sizes of its terms.
+        solve: Given `diagonal, unit, weights`, the solution in that `unit` of (Jacobian - diagonal) v =
+            value, whose equations the `weights` make alike in size.
+    """
+
+    value: Array
+    reach: Array
+    solve: Callable[[Array, Array, Array], Array]
+
+
+def dense_tangent(residual: Residual, x: Array, size: Array) -> Tangent:
+    """From the whole Jacobian, where the entries have this `size`."""
+    value, jacobian = value_and_jacobian(residual, x)
+
+    def solved(diagonal: Array, unit: Array, weights: Array) -> Array:
+        slopes = jacobian - identity_like(jacobian) * diagonal[None]
+        return solve(slopes * unit[None] * weights[:, None], value * weights)
+
+    return Tangent(value, (abs(jacobian) * size[None]).sum(1), solved)
+
+
 class _Search(NamedTuple):
     x: Array
     step: Array
@@ -35,11 +60,13 @@ def newton(
     iterations: int | Array = 60,
     per_capita: bool | Array = False,
     tolerance: float | Array | None = None,
+    tangent: Callable[[Array, Array], Tangent] | None = None,
 ) -> tuple[Array, Array]:
     """Search for a root; return the last point and whether it is one. Not differentiable.
 
     With `per_capita` the equations are divided by `x` and no entry changes sign. That removes the
-    roots at which an entry is zero, which otherwise attract most starts.
+    roots at which an entry is zero, which otherwise attract most starts. A `tangent` takes the place of
+    `dense_tangent`.
     """
     eps = jnp.finfo(start.dtype).eps
     # The step after one of this size is at rounding level, by quadratic convergence.
@@ -55,16 +82,14 @@ def newton(
 
     def improve(s: _Search) -> _Search:
         x = moved(s.x, s.damping * s.step)
-        value, jacobian = value_and_jacobian(residual, x)
         size = abs(x) + floor
-        reach = (abs(jacobian) * size[None]).sum(1)
+        value, reach, solved = tangent(x, size) if tangent else dense_tangent(residual, x, size)
         exact = (abs(value) <= 2 * eps * reach).all()
         divisor = jnp.where(per_capita & (x != 0), x, jnp.inf)
         weights = 1 / jnp.where(reach > 0, reach, 1)
         # Solved in relative terms, so that rounding in large entries does not swamp tiny ones.
         unit = jnp.where(size > 0, size, typical)
-        slopes = jacobian - identity_like(jacobian) * (value / divisor)[None]
-        step = -unit * solve(slopes * unit[None] * weights[:, None], value * weights)
+        step = -unit * solved(value / divisor, unit, weights)
         step = jnp.where(exact, 0, step)
         found = (abs(step) <= small * size).all() & jnp.isfinite(reach).all()
         better = ((value * s.weights) ** 2).sum() < s.merit

@@ -99,7 +99,7 @@ def may_conserve(system: System, x: Checked, in_full: bool = False) -> bool:
 
 @compiled
 def _singular_near(system: System, x: Checked, in_full: bool) -> Flag:
-    own = _densities(system.in_every_patch(x) if in_full else jnp.asarray(x), _ABSENT[0])
+    own = without_zeros(system.in_every_patch(x) if in_full else jnp.asarray(x), _ABSENT[0])
     # Drift leaves a Jacobian all but singular at some densities; a total makes it so at all.
     probes = _probes(own, jnp.full_like(own, _largest(own)))[::2]
     return lax.map(lambda probe: _is_singular(system, probe), probes).all()
@@ -120,7 +120,7 @@ def conserved_totals(system: System, x: FlatOrFull, period: Time | None = None) 
     """
     fixed, x, period = lax.stop_gradient((system, x, period))
 
-    own = _densities(x, _ABSENT[0])
+    own = without_zeros(x, _ABSENT[0])
 
     def improve(s: _Search) -> _Search:
         found, weights = _candidate(fixed, _probes(s.densities, own), period)
@@ -130,7 +130,7 @@ def conserved_totals(system: System, x: FlatOrFull, period: Time | None = None) 
         again = (share.min() < 1e-3) & ~s.evened
         better = ~again & (found.kept.sum() > s.best.kept.sum())
         certain = better & (found.kept == (found.pivots < 0)).all()
-        following_start = _densities(x, jnp.asarray(_ABSENT, x.dtype)[s.starts])
+        following_start = without_zeros(x, jnp.asarray(_ABSENT, x.dtype)[s.starts])
         return _Search(
             jax.tree.map(lambda new, old: jnp.where(better, new, old), found, s.best),
             jnp.where(again, s.densities / share, following_start),
@@ -185,7 +185,7 @@ def _largest(x: FlatOrFull) -> Scalar:
     return jnp.where(abs(x).max() > 0, abs(x).max(), 1)
 
 
-def _densities(x: FlatOrFull, absent: Scalar | float) -> FlatOrFull:
+def without_zeros(x: FlatOrFull, absent: Scalar | float) -> FlatOrFull:
     """The state without zeros: an absent species has this share of the largest density."""
     by_species = abs(x).reshape(len(x), -1).max(1).reshape(-1, *[1] * (x.ndim - 1))
     present = by_species > jnp.finfo(x.dtype).tiny ** 0.25 * _largest(x)

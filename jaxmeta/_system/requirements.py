@@ -5,7 +5,7 @@ from .._types import Checked
 from .base import System
 
 # The dense Jacobian of this many states takes 0.5 GB and some minutes.
-_MOST_STATES = 8000
+MOST_STATES = 8000
 
 
 def require_memoryless(system: System, analysis: str) -> None:
@@ -41,10 +41,10 @@ def require_dense(system: System, analysis: str, reason: str) -> None:
         raise ValueError(
             f'{analysis} cannot sweep "patches" here, because {reason}; loop over counts.'
         )
-    if (states := len(system.species) * system.patches) > _MOST_STATES:
+    if (states := len(system.species) * system.patches) > MOST_STATES:
         raise ValueError(
             f"{analysis} needs the full Jacobian, because {reason}, but {states} states exceed the "
-            f"limit of {_MOST_STATES}. Use lyapunov or simulate, which do not form it."
+            f"limit of {MOST_STATES}. Use lyapunov or simulate, which do not form it."
         )
 
 

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from ..._numerics.newton import Residual, implicit_root, newton, value_and_jacobian
+from ..._numerics.newton import newton
 from ..._results.codes import first_failure
 from ..._results.status import Status
 from ..._system.base import System
 from ..._system.conserved import Totals, conserved_totals, no_totals
 from ..._system.limits import space_failures
 from ..._types import Code, Flag, FlatOrFull, Vector
+from .steady import DenseSteady, Steady
 
 
 class Equilibrium(NamedTuple):
@@ -43,44 +44,47 @@ class _Attempt(NamedTuple):
 
 
 def search_equilibrium(system: System, guess: FlatOrFull, allowed: Allowed = _USUAL) -> Equilibrium:
-    """The equilibrium near a guess that has the guess's conserved totals, by Newton's method.
-
-    A (species,) guess seeks a flat one. The first attempt is on per-capita rates, which have no
-    extinct roots. If that fails, a second on the plain equations tells why.
-    """
+    """The equilibrium near a guess that has the guess's conserved totals; flat if that is (species,)."""
     totals = conserved_totals(system, guess) if allowed.totals else no_totals(guess)
+    return Equilibrium(*solve_steady(DenseSteady(system, guess, totals), allowed), totals)
 
-    def equations(system: System, totals: Totals, guess: FlatOrFull) -> Residual:
-        def residual(x: Vector) -> Vector:
-            rates = system.residual(x.reshape(guess.shape)).ravel()
-            return totals.held(rates, x - guess.ravel())
 
-        return residual
+def solve_steady(
+    equations: Steady, allowed: Allowed
+) -> tuple[FlatOrFull, Code, Bool[Array, " species"]]:
+    """The first three fields of an `Equilibrium`, by Newton's method.
 
-    fixed_system, fixed_totals, start = lax.stop_gradient((system, totals, guess))
-    residual = equations(fixed_system, fixed_totals, start)
+    The first attempt is on per-capita rates, which have no extinct roots. If that fails, a second on
+    the plain equations tells why.
+    """
+    fixed = lax.stop_gradient(equations)
+    system, start = fixed.system, fixed.guess
 
     def attempt(last: _Attempt) -> _Attempt:
         iterations = jnp.where(last.per_capita, 40, 100)
         x, found = newton(
-            residual, start.ravel(), iterations=iterations, per_capita=last.per_capita
+            fixed.residual,
+            start.ravel(),
+            iterations=iterations,
+            per_capita=last.per_capita,
+            tangent=fixed.tangent,
         )
         return _Attempt(x, found, last.per_capita & found, last.per_capita & ~found)
 
     no = jnp.zeros((), bool)
-    per_capita = no if system.signed else (start >= 0).all() & ~_is_dying_out(fixed_system, start)
+    per_capita = no if system.signed else (start >= 0).all() & ~_is_dying_out(system, start)
     last = lax.while_loop(lambda s: s.going, attempt, _Attempt(start.ravel(), no, per_capita, ~no))
-    x, negative, extinct = last.x, no, jnp.zeros(len(guess), bool)
+    x, negative, extinct = last.x, no, jnp.zeros(len(start), bool)
     if not system.signed:
-        x, negative, extinct = _signs(residual, last, start)
+        x, negative, extinct = _signs(fixed, last)
     status = first_failure(
         *space_failures(system.model),
         (~last.found, Status.NO_EQUILIBRIUM),
         (negative, Status.NEGATIVE_DENSITY),
         (extinct.any() & (not allowed.extinctions), Status.EXTINCT),
     )
-    x = implicit_root(equations(system, totals, guess), x)
-    return Equilibrium(x.reshape(guess.shape), status, extinct & last.found & ~negative, totals)
+    x = equations.with_derivative(x)
+    return x.reshape(start.shape), status, extinct & last.found & ~negative
 
 
 def _is_dying_out(system: System, x: FlatOrFull) -> Flag:
@@ -100,18 +104,15 @@ def _is_dying_out(system: System, x: FlatOrFull) -> Flag:
     return declining.any() & ((rates <= slight) & (abs(halved - rates) <= slight)).all()
 
 
-def _signs(
-    residual: Residual, root: _Attempt, guess: FlatOrFull
-) -> tuple[Vector, Flag, Bool[Array, " species"]]:
+def _signs(equations: Steady, root: _Attempt) -> tuple[Vector, Flag, Bool[Array, " species"]]:
     """The root with exact zeros, whether any density is negative, and which species have died out."""
+    guess = equations.guess
     eps, by_species = jnp.finfo(guess.dtype).eps, (len(guess), -1)
     x, scale = root.x.reshape(by_species), abs(guess).reshape(by_species).max(1, keepdims=True)
     # The plain equations' root is accurate only relative to the guess.
     nothing = jnp.where(root.per_capita, 16 * eps, eps**0.6)
     nothing *= jnp.where(scale > 0, scale, abs(x).max())
-    # A density too small to move any equation is zero, whatever the species' units.
-    effect = abs(value_and_jacobian(residual, root.x)[1] * root.x[None])
-    lost = (effect <= 64 * eps * effect.sum(1, keepdims=True)).all(0) & (effect > 0).any(0)
+    lost = equations.lost(root.x)
     extinct = ((x <= nothing) | lost.reshape(by_species)).all(1) & (scale[:, 0] > 0)
     negative = (x < -nothing) & ~lost.reshape(by_species)
     return jnp.where((x < 0) | extinct[:, None], 0, x).ravel(), negative.any(), extinct
