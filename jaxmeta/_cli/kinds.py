@@ -23,13 +23,16 @@ def _stability(
     x0: Start | None = None,
     connectivity: Values = None,
     allow_extinct: bool = False,
+    count: int | None = None,
 ) -> Analysis:
     start = either(x0, guess)
     allow_extinct = tables.flag("analysis.allow_extinct", allow_extinct)
     values = tables.values("analysis.connectivity", connectivity)
 
     def function(model: Model) -> Result:
-        return jm.stability(model, start, connectivity=values, allow_extinct=allow_extinct)
+        return jm.stability(
+            model, start, connectivity=values, allow_extinct=allow_extinct, count=count
+        )
 
     if not swept:
         return Analysis(function, on_axes(jm.plot.growth_by_mode), ("verdict", "growth"))

@@ -36,6 +36,8 @@ class Status(enum.IntEnum):
     NOT_STATIONARY = 28
     KERNEL_TOO_WIDE = 40
     NO_PEAK = 41
+    UNRESOLVED = 29
+    MANY_TOTALS = 30
 
     @property
     def advice(self) -> str:
@@ -151,6 +153,14 @@ _ADVICE = {
     Status.NOT_SMOOTH: (
         "The multiplier along the cycle is not 1, so the others cannot be trusted. A rule that jumps "
         "at a threshold does this: smooth the switch, with jm.hill for instance. Otherwise lower rtol."
+    ),
+    Status.UNRESOLVED: (
+        "The leading eigenvalues are too crowded to be sure that none was missed. Try another count, or "
+        "leave it out to find them all. If the patches are alike, give one density a species."
+    ),
+    Status.MANY_TOTALS: (
+        "Single patches, or separate pieces of the space, keep totals of their own, which count= cannot "
+        "hold. Leave it out, or use a total to write the model with one species fewer."
     ),
     Status.NOT_FINITE: (
         "The result holds NaN. Look for a division by zero, or a root or logarithm of a "

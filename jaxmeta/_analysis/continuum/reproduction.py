@@ -1,15 +1,20 @@
 """The basic reproduction number of an age-of-infection model."""
 
 import jax.numpy as jnp
+import numpy as np
 
 from ..._compiler.calls import compiled
 from ..._model.model import Model
 from ..._numerics.balancing import balanced
 from ..._results import checks
+from ..._results.messages import warn
+from ..._results.result import blanked
+from ..._results.status import Status
 from ..._system.base import System
 from ..._system.choice import system_of
-from ..._system.requirements import require_dense
-from ..._types import Scalar
+from ..._system.jacobian import Jacobian
+from ..._types import Code, Scalar
+from ..equilibria.large import fastest_of, is_large
 from ..equilibria.spectrum import spectrum
 
 
@@ -21,9 +26,21 @@ def reproduction_number(model: Model, *, time: float = 0.0) -> Scalar:
     """
     if not isinstance(model, Model) or not (system := system_of(model)).has_memory:
         raise ValueError(f"reproduction_number needs an AgeOfInfection model, got {model!r}.")
-    if reason := system.why_no_modes:
-        require_dense(system, "reproduction_number", reason)
-    return _reproduction(system.when_rare(), jnp.asarray(checks.number("time", time), system.dtype))
+    generations, t = system.when_rare(), jnp.asarray(checks.number("time", time), system.dtype)
+    reason, nobody = system.why_no_modes, np.zeros(1, system.dtype)
+    if not reason or not is_large(generations, nobody, 1, "reproduction_number", reason):
+        return _reproduction(generations, t)
+    radius, status = _of_large_system(generations, t)
+    if not checks.traced(status) and status != 0:
+        warn(f"reproduction_number is NaN. {Status(int(status)).advice}")
+    return radius
+
+
+@compiled
+def _of_large_system(generations: System, t: Scalar) -> tuple[Scalar, Code]:
+    nobody = jnp.zeros((1, generations.patches), generations.dtype)
+    found = fastest_of(Jacobian.at(generations, t, nobody), 1, jnp.int32(0))
+    return blanked(found.status != 0, abs(found.values[0])), found.status
 
 
 @compiled

@@ -10,15 +10,18 @@ from ..._compiler.calls import compiled
 from ..._model.model import Model, Start
 from ..._model.parameters import PerPatch
 from ..._numerics.eigen import eigenvector, entry_at, first_largest
-from ..._results.codes import in_words
+from ..._results.codes import first_failure, in_words, passed_on
 from ..._results.result import Result, auxiliary, blanked, note, reported, variable
+from ..._results.status import Status
 from ..._results.verdicts import Verdict
 from ..._space.base import Space
 from ..._system.base import System
 from ..._system.choice import system_of
 from ..._system.chosen_modes import ChosenModes, checked_connectivity, why_in_full
 from ..._system.conserved import may_conserve
-from ..._system.requirements import require_dense, require_steady
+from ..._system.global_totals import global_totals, no_global_totals
+from ..._system.jacobian import Jacobian
+from ..._system.requirements import require_steady
 from ..._system.seeded import deterministic
 from ..._system.starts import either, start_of
 from ..._types import (
@@ -33,10 +36,12 @@ from ..._types import (
     Scalar,
     State,
 )
-from .classifier import Leading, classify
-from .equilibrium import Allowed, search_equilibrium
+from .classifier import Leading, classify, growth_rates
+from .equilibrium import Allowed, search_equilibrium, solve_steady
+from .large import Route, checked_count, fastest_of, route_for
 from .linearised import by_modes, extinction_cause, in_full
 from .spectrum import leading, spectrum
+from .steady import LargeSteady
 
 
 class Stability(Result):
@@ -60,7 +65,7 @@ class Stability(Result):
         reason: Why the full system was used, if it was.
         conserved: How many conserved totals were held at the guess's values. Their neutral eigenvalues
             are listed, but play no part in growth or verdict. In full they come last, with a
-            growth of minus infinity.
+            growth of minus infinity, and so `count` leaves them out.
         extinct: (species,) which of the guess's species are absent from the equilibrium found.
     """
 
@@ -83,6 +88,8 @@ class Stability(Result):
     extinct: Bool[Array, " species"] | None = variable("species", optional=True)
     # Each mode's `neutral_margin`.
     _margin: ByMode | None = None
+    # The leading eigenvector, where there is no matrix to find it from.
+    _pattern: Complex[Array, "species patch"] | None = None
     _rows = "mode"
 
     def _cause(self) -> str:
@@ -96,6 +103,8 @@ class Stability(Result):
     @property
     def shape(self) -> Array:
         """The leading mode's pattern, (species, patch), with a largest entry of 1."""
+        if self._pattern is not None:
+            return blanked(self.status != 0, self._pattern.real)
         if self._leading is None:
             raise ValueError(
                 "a mode has a shape only in a space; call stability without connectivity=."
@@ -110,6 +119,7 @@ def stability(
     *,
     connectivity: Numbers | None = None,
     allow_extinct: bool = False,
+    count: int | None = None,
     x0: Start | None = None,
 ) -> Stability:
     """Find the equilibrium near `guess`, and say whether dispersal destabilises it.
@@ -125,25 +135,42 @@ def stability(
             The infinite chain has all from -2 to 0.
         allow_extinct: Whether to go on without species that are extinct at the equilibrium found,
             as after a run that excludes some. Otherwise the status is `EXTINCT`.
+        count: For a system without modes, how many of the leading eigenvalues to find, which is far
+            quicker than all. By default all, or 6 if there are over 8000 states.
         x0: Another name for `guess`.
     """
     system = system_of(model)
     require_steady(system, "stability")
-    found = stability_of(system, either(x0, guess), connectivity, bool(allow_extinct))
+    found = stability_of(
+        system, either(x0, guess), connectivity, bool(allow_extinct), count, "stability"
+    )
     return reported(found, "stability")
 
 
 def stability_of(
-    system: System, guess: Start | None, connectivity: Numbers | None, allow_extinct: bool = False
+    system: System,
+    guess: Start | None,
+    connectivity: Numbers | None,
+    allow_extinct: bool = False,
+    count: int | None = None,
+    analysis: str | None = None,
 ) -> Stability:
-    """`stability` for other analyses, to which a failure may be no more than a step of a search."""
+    """`stability` for other analyses, to which a failure may be no more than a step of a search.
+
+    One that offers `count` gives its name as `analysis`, and then large systems get their default.
+    """
     start = start_of(system, guess, name="guess")
     given = checked_connectivity(system, connectivity)
-    if reason := why_in_full(system, start, "the guess", given):
-        require_dense(system, "stability", reason)
+    reason = why_in_full(system, start, "the guess", given)
+    if analysis:
+        count = checked_count(system, count, analysis, reason)
+    route = route_for(system, start, count, "stability", reason) if reason else Route(False)
+    if route.is_large and count:
+        allowed = Allowed(allow_extinct, route.may_conserve)
+        return _leading_few(system, jnp.asarray(start), reason, allowed, count)
     allowed = Allowed(allow_extinct, may_conserve(system, start, bool(reason)))
     if reason:
-        return _in_full(system, jnp.asarray(start), reason, allowed)
+        return _in_full(system, jnp.asarray(start), reason, allowed, count)
     return _by_modes(system, jnp.asarray(start), given, allowed)
 
 
@@ -177,8 +204,11 @@ def _by_modes(
 
 
 @compiled
-def _in_full(system: System, guess: FlatOrFull, reason: str, allowed: Allowed) -> Stability:
-    found, jacobian, _, roots, status = in_full(system, guess, allowed)
+def _in_full(
+    system: System, guess: FlatOrFull, reason: str, allowed: Allowed, count: int | None
+) -> Stability:
+    found, jacobian, _, every, status = in_full(system, guess, allowed)
+    roots = Leading(*(values[:count] for values in every))
     failed, values = status != 0, lax.complex(roots.real, roots.imaginary)
     alone, comparable = _without_dispersal(
         *lax.stop_gradient((system, found.state)), allowed.totals
@@ -199,6 +229,46 @@ def _in_full(system: System, guess: FlatOrFull, reason: str, allowed: Allowed) -
         extinct=found.extinct,
         _leading=(jacobian, values[0], None),
         _margin=roots.margin,
+        **verdict._asdict(),
+    )
+
+
+@compiled
+def _leading_few(
+    system: System, guess: FlatOrFull, reason: str, allowed: Allowed, count: int
+) -> Stability:
+    system, guess = system.ready(), system.in_every_patch(guess)
+    totals = global_totals(system, guess) if allowed.totals else no_global_totals(guess)
+    state, status, extinct = solve_steady(LargeSteady.near(system, guess, totals), allowed)
+    status = first_failure(
+        (totals.others, Status.MANY_TOTALS),
+        passed_on(status),
+        passed_on(system.rate_status(0.0, state)),
+    )
+    neutral = jnp.where(status == 0, totals.number, -1)
+    found = fastest_of(Jacobian.at(system, 0.0, state), count, neutral)
+    status = first_failure(passed_on(status), passed_on(found.status))
+    failed, values = status != 0, found.values
+    growth = jnp.asarray(growth_rates(values.real, values.imag, system.is_map))
+    roots = Leading(values.real, values.imag, growth, jnp.full_like(growth, found.margin))
+    alone, comparable = _without_dispersal(*lax.stop_gradient((system, state)), allowed.totals)
+    verdict = classify(
+        roots, system.is_map, failed=failed, unstable_alone=alone, comparable=comparable
+    )
+    return Stability(
+        status=status,
+        equilibrium=blanked(failed, state),
+        connectivity=None,
+        eigenvalues=blanked(failed, values[:, None]),
+        growth=blanked(failed, growth),
+        method="full",
+        reason=reason,
+        species=system.species,
+        conserved=totals.number,
+        extinct=extinct,
+        _leading=None,
+        _margin=roots.margin,
+        _pattern=found.pattern,
         **verdict._asdict(),
     )
 
