@@ -10,6 +10,7 @@ from pathlib import Path
 NAMES = [
     "ode",
     "stability",
+    "uneven",
     "lyapunov",
     "lorenz",
     "cycles",
