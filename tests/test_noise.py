@@ -241,3 +241,11 @@ def test_correlation_falls_with_distance_on_a_large_map():
     np.testing.assert_allclose(
         logs[:, 0] @ logs[:, near] / 1000, np.exp(-distances[near] / 10), atol=4 * (2 / 1000) ** 0.5
     )
+
+
+def test_a_parameter_that_comes_with_a_pulse_may_fluctuate():
+    model = jm.Model("n", jm.Map(lambda x, p: x.n), None, jm.complete(1))
+    harvest = jm.Pulse(lambda x, p: x.n * jnp.exp(p.effort), every=1)
+    model = model.with_pulses(harvest, effort=jm.fluctuating(0.0, 0.1))
+    path = jm.simulate(model, [1.0], np.arange(2001), seed=0).densities[:, 0, 0]
+    assert np.diff(np.log(path)).std() == pytest.approx(0.1, rel=4 / np.sqrt(4000))

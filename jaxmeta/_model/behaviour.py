@@ -14,9 +14,10 @@ from .._results.result import Labels, Result, auxiliary, blanked, reported, vari
 from .._results.status import Status
 from .._space.base import Space
 from .._types import Checked, Flag, Numbers, Scalar, Time
+from .arguments import Spaces, checked_names
 from .densities import PerSpecies, for_each_species, product
 from .local import Flow
-from .model import Model, Spaces, Start, checked_names
+from .model import Model, Start
 from .movement import FAST, Emigration, Rates, as_rule
 from .parameters import Parameters, PerPatch
 from .rules import Function, Rule

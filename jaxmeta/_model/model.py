@@ -1,7 +1,6 @@
-"""The model that users build, and its checks."""
+"""The model that users build."""
 
-import keyword
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Literal, Self, TypeAlias, cast
 
 import equinox as eqx
@@ -12,10 +11,18 @@ from jax import Array
 
 from .._modules import replaced
 from .._results import checks
-from .._results.messages import one_of, unknown
+from .._results.messages import unknown
 from .._space.base import Space
 from .._space.regular import chain
 from .._types import BySpecies, DType, Number, Numbers
+from .arguments import (
+    Spaces,
+    checked_names,
+    checked_parameter_names,
+    checked_precision,
+    checked_pulses,
+    checked_spaces,
+)
 from .densities import as_vector
 from .infection import AgeOfInfection
 from .local import LocalDynamics, Map
@@ -30,7 +37,6 @@ from .rules import Function, Rule, rules_in, with_records
 # Densities as users give them: (species,), (species, patch), or a dict by species.
 Start: TypeAlias = Numbers | Mapping[str, Numbers]
 Parameter: TypeAlias = Numbers | PerPatch | Fluctuating
-Spaces: TypeAlias = Space | Mapping[str, Space]
 # What the default solver does with stiff equations: it goes on while there is hope; it stops early,
 # since the run will be redone; or it leaves the run to the stiff solver.
 IfStiff: TypeAlias = Literal["persist", "stop", "solve"]
@@ -98,9 +104,9 @@ class Model(eqx.Module):
                 f"movement must be jm.Emigration(...), jm.DoubleJump(...) or jm.Movement(...), "
                 f"got {movement!r}."
             )
-        self.signed, self.dtype, self._optional = bool(signed), _precision(dtype), 0
-        self.space = _spaces(chain(1) if space is None else space, self.species)
-        _checked_parameter_names(params or {})
+        self.signed, self.dtype, self._optional = bool(signed), checked_precision(dtype), 0
+        self.space = checked_spaces(chain(1) if space is None else space, self.species)
+        checked_parameter_names(params or {})
         self.params = {k: self._parameter(k, v) for k, v in (params or {}).items()}
         if callable(guess):
             rule = guess if isinstance(guess, Rule) else Rule(guess, "guess", "p")
@@ -140,25 +146,26 @@ class Model(eqx.Module):
 
     def with_space(self, space: Spaces) -> Self:
         """A copy on another space."""
-        model = replaced(self, space=_spaces(space, self.species))
+        model = replaced(self, space=checked_spaces(space, self.species))
         jax.eval_shape(_try_one_patch, model := model.with_params(**self.params))
         return model
 
-    def with_pulses(self, pulses: Pulse | Sequence[Pulse], **params: Numbers | PerPatch) -> Self:
+    def with_pulses(self, pulses: Pulse | Sequence[Pulse], **params: Parameter) -> Self:
         """A copy with these pulses after its own, and with any new parameters that they read."""
         added = {
-            name: self._parameter(name, params[name]) for name in _checked_parameter_names(params)
+            name: self._parameter(name, params[name]) for name in checked_parameter_names(params)
         }
-        model = replaced(self, params=self.params | added)
+        model = replaced(self, params=self.params | added)._with_fluctuating(params)
         model = replaced(model, pulses=self.pulses + model._recorded_pulses(pulses))
         model._check_pulse_times()
+        model._check_noise()
         jax.eval_shape(_try_one_patch, model)
         return model
 
     def with_noise(self, noise: Noise | Sequence[Noise], **params: Parameter) -> Self:
         """A copy with this noise beside its own, and with any new parameters that the noise reads."""
         added = {
-            name: self._parameter(name, params[name]) for name in _checked_parameter_names(params)
+            name: self._parameter(name, params[name]) for name in checked_parameter_names(params)
         }
         if not added and not listed_noise(noise):
             return self
@@ -174,7 +181,7 @@ class Model(eqx.Module):
 
     def astype(self, dtype: DType | None) -> Self:
         """A copy that computes in "float32" or "float64"."""
-        return replaced(self, dtype=_precision(dtype)).with_params(**self.params)
+        return replaced(self, dtype=checked_precision(dtype)).with_params(**self.params)
 
     @property
     def patches(self) -> int:
@@ -239,7 +246,7 @@ class Model(eqx.Module):
         check_noise(self.noise, self._patch, self.params, self.signed)
 
     def _recorded_pulses(self, pulses: Pulse | Sequence[Pulse]) -> tuple[Pulse, ...]:
-        listed = _checked_pulses(pulses, self.local)
+        listed = checked_pulses(pulses, self.local)
         return tuple(one._recorded(self.species, self._first_patch, self.signed) for one in listed)
 
     def _check_pulse_times(self) -> None:
@@ -321,24 +328,6 @@ def checked_model(model: Model) -> Model:
     return model
 
 
-def _checked_parameter_names(params: Iterable[str]) -> tuple[str, ...]:
-    if "patches" in (names := checked_names("params", params)):
-        raise ValueError('params: "patches" is the name of a sweep\'s patch count; rename it.')
-    return names
-
-
-def _checked_pulses(pulses: Pulse | Sequence[Pulse], local: LocalDynamics) -> Sequence[Pulse]:
-    listed = [pulses] if isinstance(pulses, Pulse) else pulses
-    if not isinstance(listed, Sequence) or not all(isinstance(one, Pulse) for one in listed):
-        raise TypeError(f"pulses must be a list of jm.Pulse(rule, ...), got {pulses!r}.")
-    if listed and isinstance(local, AgeOfInfection):
-        raise ValueError(
-            "pulses: an AgeOfInfection model depends on its past, which a pulse cannot change; let the "
-            "infection function depend on the time instead."
-        )
-    return listed
-
-
 def _try_one_patch(model: Model) -> BySpecies:
     """The model's equations, once, on a patch whose migrants come straight back."""
     x, t = jnp.ones(len(model.species), model.dtype), jnp.zeros((), model.dtype)
@@ -357,52 +346,3 @@ def _try_one_patch(model: Model) -> BySpecies:
     return as_vector(
         model._patch.advance(x, model._first_patch, t, lambda sent: [s.amount for s in sent])
     )
-
-
-def checked_names(argument: str, names: Iterable[str]) -> tuple[str, ...]:
-    """Names that can follow a dot in Python, each given once."""
-    names = tuple(names)
-    for name in names:
-        if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
-            raise ValueError(
-                f"{argument} holds {name!r}; use letters, digits and underscores, "
-                "starting with a letter."
-            )
-        if keyword.iskeyword(name):
-            raise ValueError(f"{argument} holds the Python keyword {name!r}; try {name + '_'!r}.")
-        if names.count(name) > 1:
-            raise ValueError(f"{argument} holds {name!r} twice; give each its own name.")
-    return names
-
-
-def _precision(dtype: DType | None) -> np.dtype:
-    widest = np.dtype(jnp.result_type(float))
-    name = (
-        widest.name if dtype is None else dtype if isinstance(dtype, str) else np.dtype(dtype).name
-    )
-    one_of("dtype", name, ("float64", "float32"))
-    if np.dtype(name).itemsize > widest.itemsize:
-        raise ValueError('dtype="float64" is turned off in JAX here; unset JAX_ENABLE_X64=0.')
-    return np.dtype(name)
-
-
-def _spaces(space: Spaces, species: tuple[str, ...]) -> Space | dict[str, Space]:
-    spaces = list(space.values()) if isinstance(space, Mapping) else [space]
-    for one in spaces:
-        if not isinstance(one, Space):
-            raise TypeError(
-                f"space must be built by jm.chain, jm.ring, jm.network or the like, got "
-                f"{type(one).__name__}. Pass a matrix or graph through jm.network(...) for a "
-                "random walk, or jm.laplacian(...) for diffusion."
-            )
-    if not isinstance(space, Mapping):
-        return space
-    for name in space:
-        one_of("species in space", name, species)
-    if len(space) < len(species):
-        lacking = ", ".join(name for name in species if name not in space)
-        raise ValueError(f"space has no entry for {lacking}; give one for each species.")
-    if len({one.patches for one in spaces}) > 1:
-        counts = ", ".join(f"{name}: {one.patches}" for name, one in space.items())
-        raise ValueError(f"space: all species must share the same patches, got {counts}.")
-    return dict(space)
