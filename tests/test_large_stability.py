@@ -108,3 +108,14 @@ def test_the_reproduction_number_of_unequal_patches():
     found = jm.reproduction_number(jm.catalogue.peach_brown_rot(space, s0=jm.per_patch(hosts)))
     expected = abs(np.linalg.eigvals(np.asarray(space.matrix()) * hosts[None])).max()
     assert found == pytest.approx(float(even) * expected, rel=1e-10)
+
+
+def test_a_species_persists_once_it_outgrows_its_losses():
+    deaths, space = RANDOM.uniform(1, 2, 121), jm.lattice(11)
+    rule, params = jm.Flow(lambda x, p: x * (p.r - p.d - x)), {"r": 1, "d": jm.per_patch(deaths)}
+    model = jm.Model(["n"], rule, jm.Emigration(1.0), space, params)
+    found = jm.critical(model, [0.0], "r", (0.5, 2.5), steps=2, count=1)
+    losses = np.diag(1 + deaths) - np.asarray(space.matrix())
+    assert found.value == pytest.approx(np.linalg.eigvals(losses).real.min(), rel=1e-10)
+    with pytest.raises(ValueError, match="count must be at least 3"):
+        jm.critical(model, [0.0], "r", (0.5, 2.5), mode=2, count=1)

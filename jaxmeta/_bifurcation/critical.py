@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._analysis.equilibria.large import checked_count
 from .._analysis.equilibria.stability import Stability
 from .._analysis.orbits.floquet import TOLERANCES, Floquet
 from .._compiler.calls import compiled
@@ -12,7 +13,7 @@ from .._results.codes import first_failure, passed_on
 from .._results.result import Result, auxiliary, blanked, reported, variable
 from .._system.base import System
 from .._system.choice import system_of
-from .._system.chosen_modes import checked_connectivity
+from .._system.chosen_modes import checked_connectivity, why_in_full
 from .._system.integrator import Solver, checked_integrator
 from .._system.random_starts import orbit_start
 from .._system.requirements import require_memoryless
@@ -59,6 +60,7 @@ def critical(
     steps: int = 50,
     period: Number | None = None,
     solver: Solver = "explicit",
+    count: int | None = None,
     x0: Start | Stability | Floquet | None = None,
 ) -> Critical:
     """The first value of `parameter`, going from `limits[0]` to `limits[1]`, at which stability changes.
@@ -80,6 +82,7 @@ def critical(
             `guess` at `limits[0]`, followed from value to value. Pulses that repeat need none, and
             nor does a `guess` that is a result of `floquet`.
         solver: For cycles of a flow, as for `simulate`.
+        count: As for `stability`; 1 is enough unless a `mode` is watched.
         x0: Another name for `guess`.
     """
     system = system_of(model)
@@ -92,10 +95,18 @@ def critical(
         start = start.equilibrium
     along: GrowthAlong
     if isinstance(start, Floquet) or system.is_forced or period is not None:
+        if count is not None:
+            raise ValueError("count= applies to equilibria, not to cycles; leave it out.")
         along = _of_cycle(system, name, which, connectivity, start, period, solver)
     else:
         state = None if start is None else state_of(system, "guess", start)
-        along = OfEquilibrium(system, name, which, given, state)
+        reason = (
+            system.why_no_modes if state is None else why_in_full(system, state, "the guess", None)
+        )
+        count = checked_count(system, count, "critical", reason)
+        if count and mode is not None and not checks.traced(mode) and mode >= count:
+            raise ValueError(f"mode is {mode}, so count must be at least {mode + 1}, not {count}.")
+        along = OfEquilibrium(system, name, which, given, state, count)
     return reported(_critical(along, span, checks.whole("steps", steps)), "critical")
 
 

@@ -90,6 +90,9 @@ def first_crossing(
         level = jnp.where(opens, (now.sign + s.latest.sign) * margin, s.level)
         crossed = opens | (jnp.sign(rate - level) * jnp.sign(s.latest.growth - level) <= 0)
         kept = s.other._replace(growth=(s.other.growth + level) / 2)
+        failure = jnp.where((s.tries == 0) | (status == 0), status, s.failure)
+        # Such a value has an equilibrium, so passing over it could hide the first crossing.
+        unresolved = (status == Status.UNRESOLVED) | (s.failure == Status.UNRESOLVED)
         return _Search(
             jax.tree.map(lambda new, old: jnp.where(crossed, new, old), s.latest, kept),
             now,
@@ -97,7 +100,7 @@ def first_crossing(
             level,
             jnp.where(opens, abs(rate - s.latest.growth), s.change),
             s.tries + 1,
-            jnp.where((s.tries == 0) | (status == 0), status, s.failure).astype(jnp.int32),
+            jnp.where(unresolved, Status.UNRESOLVED, failure).astype(jnp.int32),
             carried,
         )
 

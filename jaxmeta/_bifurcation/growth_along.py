@@ -98,6 +98,7 @@ class OfEquilibrium(GrowthAlong):
     """Every value starts from the same guess, or from the model's own at that value."""
 
     guess: Checked | None
+    count: int | None = eqx.field(static=True, default=None)
 
     @property
     def precision(self) -> float:
@@ -108,7 +109,7 @@ class OfEquilibrium(GrowthAlong):
 
     def analysed(self, value: Scalar, last: LastCycle | None) -> tuple[Stability, None]:
         system = self.system.with_params(**{self.parameter: value})
-        return stability_of(system, self.guess, self.connectivity), None
+        return stability_of(system, self.guess, self.connectivity, count=self.count), None
 
 
 class _Attempt(NamedTuple):

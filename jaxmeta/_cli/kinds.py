@@ -100,6 +100,7 @@ def _critical(
     connectivity: Values = None,
     steps: int = 50,
     period: float | None = None,
+    count: int | None = None,
 ) -> Analysis:
     start = either(x0, guess)
     values = tables.values("analysis.connectivity", connectivity)
@@ -114,6 +115,7 @@ def _critical(
             connectivity=values,
             steps=steps,
             period=period,
+            count=count,
         )
 
     return Analysis(function, _one_number(swept, "value", f"critical {parameter}"), ("value",))
