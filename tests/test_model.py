@@ -87,3 +87,10 @@ def test_responses_have_finite_gradients_in_an_empty_patch(exponent):
     assert jm.hill(3.0, 2.0, exponent) == pytest.approx(1 / (1 + (2 / 3) ** exponent))
     assert jax.grad(jm.power, (0, 1))(0.0, abs(exponent)) == (abs(exponent) == 1, 0)
     assert jm.power(jnp.array(3.0), abs(exponent)) == pytest.approx(3 ** abs(exponent))
+
+
+def test_arithmetic_on_a_slice_of_the_densities_is_explained():
+    with pytest.raises(TypeError, match=r"jnp\.asarray\(x\)\[1:\]"):
+        jm.Model(["a", "b"], jm.Flow(lambda x, p: 1 - x[::-1]))
+    model = jm.Model(["a", "b"], jm.Flow(lambda x, p: 1 - jnp.asarray(x)[::-1]))
+    np.testing.assert_array_equal(jm.rates(model, [3.0, 5.0]).ravel(), [-4, -2])

@@ -170,6 +170,10 @@ class Rule(eqx.Module):
                     f"{self.name} takes the time first, as SciPy's solve_ivp does. Here it comes last: "
                     "write f(x, p), or f(x, p, t) for seasonal forcing."
                 ) from error
+            if isinstance(error, TypeError | AttributeError) and "'tuple'" in str(error):
+                error.add_note(
+                    "A slice of x, such as x[1:], is a tuple. For an array, write jnp.asarray(x)[1:]."
+                )
             if isinstance(error, NUMPY_ERRORS) or "does not support ufuncs" in str(error):
                 raise TypeError(
                     f"{self.name} uses a density or parameter as a plain Python number. {NUMPY_REMEDY}"
