@@ -73,7 +73,7 @@ def read_start(given: Value, folder: Path) -> Value | np.ndarray:
         return given
     if set(given) != {"census"}:
         return {name: read_start(value, folder) for name, value in given.items()}
-    first = read_file("census in x0", given["census"], folder, jm.read_census).iloc[:, 0]
+    first = read_file("census in the start", given["census"], folder, jm.read_census).iloc[:, 0]
     return np.array(first.fillna(first.mean()))
 
 

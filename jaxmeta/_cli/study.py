@@ -55,8 +55,8 @@ def read_study(path: Path) -> Study:
     axes = tables.table("[axes]", content.get("axes", {}))
     axes = {name: tables.values(f"axes.{name}", value) for name, value in axes.items()}
     keys = tables.table("[analysis]", content["analysis"])
-    if "x0" in keys:
-        keys["x0"] = read_start(keys["x0"], folder)
+    for name in {"x0", "guess"} & set(keys):
+        keys[name] = read_start(keys[name], folder)
     swept = any(np.size(values) > 1 for values in axes.values())
     analysis = tables.build("[analysis]", keys, KINDS, swept)
     keep = tables.texts("output.keep", output["keep"]) if "keep" in output else analysis.keep
