@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 
 from .._analysis.equilibria.classifier import Leading, classify, growth_rates, of_conserved_totals
-from .._analysis.equilibria.stability import _without_dispersal
+from .._analysis.equilibria.stability import without_dispersal
 from .._compiler.calls import compiled
 from .._numerics.balancing import balanced
 from .._results.verdicts import Verdict
@@ -14,7 +14,7 @@ from .._system.base import System
 from .arrays import Densities, Eigenvalues
 
 _balanced = jax.jit(balanced)
-_isolated_patches = compiled(_without_dispersal)
+_isolated_patches = compiled(without_dispersal)
 # The least growth, in place of minus infinity, so that a root finder can interpolate.
 _LEAST_LOG, _LEAST_RATE = -700.0, -1e300
 

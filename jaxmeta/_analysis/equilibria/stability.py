@@ -210,9 +210,7 @@ def _in_full(
     found, jacobian, _, every, status = in_full(system, guess, allowed)
     roots = Leading(*(values[:count] for values in every))
     failed, values = status != 0, lax.complex(roots.real, roots.imaginary)
-    alone, comparable = _without_dispersal(
-        *lax.stop_gradient((system, found.state)), allowed.totals
-    )
+    alone, comparable = without_dispersal(*lax.stop_gradient((system, found.state)), allowed.totals)
     verdict = classify(
         roots, system.is_map, failed=failed, unstable_alone=alone, comparable=comparable
     )
@@ -251,7 +249,7 @@ def _leading_few(
     failed, values = status != 0, found.values
     growth = jnp.asarray(growth_rates(values.real, values.imag, system.is_map))
     roots = Leading(values.real, values.imag, growth, jnp.full_like(growth, found.margin))
-    alone, comparable = _without_dispersal(*lax.stop_gradient((system, state)), allowed.totals)
+    alone, comparable = without_dispersal(*lax.stop_gradient((system, state)), allowed.totals)
     verdict = classify(
         roots, system.is_map, failed=failed, unstable_alone=alone, comparable=comparable
     )
@@ -273,7 +271,7 @@ def _leading_few(
     )
 
 
-def _without_dispersal(system: System, x: State, conserves: bool = True) -> tuple[Flag, Flag]:
+def without_dispersal(system: System, x: State, conserves: bool = True) -> tuple[Flag, Flag]:
     """Whether any isolated patch is unstable at its own equilibrium, and whether all have one."""
 
     def one(x: BySpecies, own: dict[str, Array]) -> tuple[Flag, Flag]:
