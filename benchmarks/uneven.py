@@ -26,10 +26,10 @@ def meadows(patches):
 
 
 def random_walk(side):
-    """Arrivals from departures on a grid."""
+    """Arrivals from departures on a grid, where a jump over the edge stays at home."""
     path = scipy.sparse.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(side, side))
     links = scipy.sparse.kronsum(path, path)
-    return scipy.sparse.csr_array(links / links.sum(0))
+    return scipy.sparse.csr_array((links + scipy.sparse.diags_array(4 - links.sum(0))) / 4)
 
 
 def first_guess(k):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -105,11 +105,19 @@ def _lowered(
     context: mlir.LoweringRuleContext, *inputs: mlir.ir.Value, request: Request
 ) -> Sequence[mlir.ir.Value]:
     """Unlike `jax.pure_callback`, this leaves a program that can be recognised when it comes again."""
-    shapes = context.avals_in, context.avals_out
+    given = cast(Sequence[jax.core.ShapedArray], context.avals_in)
     call = functools.partial(_on_host, request=request)
-    return mlir.emit_python_callback(
-        context, call, None, inputs, *shapes, has_side_effect=False, returns_token=False
+    outputs = mlir.emit_python_callback(
+        context,
+        call,
+        None,
+        inputs,
+        given,
+        context.avals_out,
+        has_side_effect=False,
+        returns_token=False,
     )[0]
+    return cast(Sequence[mlir.ir.Value], outputs)
 
 
 def _batched(
