@@ -6,6 +6,7 @@ further arrays, and holds a note. Since the values pass through it, it survives 
 their codes out of every call, loop and branch, as `jax.experimental.checkify` does for errors.
 """
 
+import weakref
 from collections.abc import Sequence
 from typing import Generic, NamedTuple, TypeVar
 
@@ -13,12 +14,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
 from .._types import Code
 from .evaluation import bind, evaluate
-from .programs import CALLS, every_equation, inner_programs, opened, scan_layout
+from .programs import CALLS, inner_programs, opened, scan_layout
 
 Note = TypeVar("Note")
 
@@ -93,6 +94,19 @@ class Traced(NamedTuple):
     origin: Origin[object] | None = None
 
 
+# An analysis's inner programs outlive a sweep, and searching them again would slow the next.
+_marked: weakref.WeakKeyDictionary[Jaxpr, bool] = weakref.WeakKeyDictionary()
+
+
+def _holds_marker(equation: JaxprEqn) -> bool:
+    """Whether there is one at any depth in the programs that it calls."""
+    jaxprs = [opened(program)[0] for program in inner_programs(equation)]
+    for jaxpr in jaxprs:
+        if jaxpr not in _marked:
+            _marked[jaxpr] = any(e.primitive is _marker or _holds_marker(e) for e in jaxpr.eqns)
+    return any(_marked[jaxpr] for jaxpr in jaxprs)
+
+
 class Reading:
     """What the markers of a program said.
 
@@ -116,8 +130,7 @@ class Reading:
         name, values = equation.primitive.name, [one.value for one in inputs]
         if equation.primitive is _marker:
             return self._read(equation, inputs)
-        inner = (e for program in inner_programs(equation) for e in every_equation(program))
-        if any(e.primitive is _marker for e in inner):
+        if _holds_marker(equation):
             if name in CALLS:
                 return self.run(equation.params[CALLS[name]], inputs)
             if name in ("scan", "while", "cond"):
