@@ -1,6 +1,7 @@
 import gc
 import os
 import tempfile
+from pathlib import Path
 
 # The tests keep their compiled code to themselves; xdist's workers inherit the folder.
 if "JAXMETA_TEST_CACHE" not in os.environ:
@@ -30,6 +31,15 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def room_for_code():
+    """Linux gives a process 65,530 memory maps, and XLA keeps some for each program that it compiles."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and len(maps.read_text().splitlines()) > 25_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

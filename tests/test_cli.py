@@ -125,6 +125,10 @@ def built(kind, space):
     return jm.Model(["n"], local, jm.Emigration("m"), space, {"r": 3.2, "m": 0.1}, guess=[0.7])
 steps = built(jm.Map, jm.ring(2))
 flow = built(jm.Flow, jm.line(40, 64, jm.kernels.Gaussian(1.0)))
+decline = jm.Model("n", jm.Map(lambda x, p: p.m * x.n), params={"m": 0.1})
+follows = jm.Map(lambda x, p: (p.r * x.n * (1 - x.n), p.m * x.n * x.rare))
+pair = jm.Model(["n", "rare"], follows, params={"r": 3.2, "m": 0.1})
+gompertz = jm.Model("n", jm.Map(lambda x, p: x.n**p.m), params={"m": 0.1}, noise=jm.Environmental(0.3))
 """
 
 
@@ -159,6 +163,19 @@ STUDIES = {
     "critical": ("steps", 'parameter = "r"\nlimits = [2.5, 3.5]', "value", lambda r, m: 3),
     "dispersion": ("flow", "", "leading_growth", lambda r, m: -r),
     "spread_speed": ("flow", "", "speed", pulled_speed),
+    "extinction": (
+        "decline",
+        "duration = 9\nx0 = [1]\nthreshold = 0.003",
+        "time",
+        lambda r, m: np.ceil(np.log(0.003) / np.log(m)),
+    ),
+    "invasion": (
+        "pair",
+        'duration = 3200\ninvader = "rare"\nx0 = [0.6, 0]',
+        "growth",
+        lambda r, m: np.log(m * np.sqrt(r + 1) / r),
+    ),
+    "fluctuations": ("gompertz", "guess = [1]", "variance", lambda r, m: 0.09 / (1 - m**2)),
 }
 
 
