@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 import tempfile
 from pathlib import Path
 
@@ -18,6 +19,8 @@ from hypothesis import HealthCheck, settings
 
 import jaxmeta  # noqa: F401
 
+# A shell starts a background job deaf to Ctrl-C, which some tests need to end an endless loop.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 # Tracing keeps millions of objects alive, which frequent collections would scan again and again.
 gc.set_threshold(200_000)
 jax.config.update("jax_compilation_cache_dir", os.environ["JAXMETA_TEST_CACHE"])
