@@ -201,3 +201,12 @@ MANY = np.random.default_rng(0).uniform(0, 100, (12_000, 2))
 def test_what_cannot_be_done_is_refused(build, message):
     with pytest.raises((ValueError, TypeError), match=message):
         build()
+
+
+def test_a_kernel_without_a_peak_fails_its_member_of_a_capacity_sweep():
+    space = jm.landscape([[0, 0], [1, 0]], 1, jm.kernels.Weibull(1.0, 2.0))
+    model = jm.Model("n", jm.Map(lambda x, p: x.n), None, space)
+    with pytest.warns(jm.JaxmetaWarning, match="NO_PEAK"):
+        found = jm.sweep(jm.metapopulation_capacity, model, {"shape": [2.0, 3.0]})
+    assert found.status.values.tolist() == [0, jm.Status.NO_PEAK]
+    np.testing.assert_allclose(found.capacity, [np.exp(-1), np.nan])
