@@ -70,7 +70,7 @@ def bifurcation_diagram(
             if point.feasible:
                 same = (one.states == point.state).all((1, 2)) & (one.values == point.parameter)
                 at = np.flatnonzero(same)[0]
-                _mark(ax, point.kind, point.parameter, one.maximum[at, index, patch], shown)
+                _mark(ax, point.kind, one.values[at], one.maximum[at, index, patch], shown)
         where = f" in patch {patch}" * (one.states.shape[2] > 1)
         ax.set(xlabel=plain(one.parameter), ylabel=plain(name) + where)
     legend_below(ax, sorted(shown.values(), key=lambda line: line.get_linestyle() == "None"))
@@ -125,7 +125,8 @@ def bifurcation_curves(
         )
         for point in curve.points:
             if point.feasible:
-                _mark(ax, point.kind, point.parameter[order[0]], point.parameter[order[1]], shown)
+                x, y = np.asarray(point.parameter)[order]
+                _mark(ax, point.kind, x, y, shown)
     ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
     legend_below(ax, sorted(shown.values(), key=lambda line: line.get_linestyle() == "None"))
     return ax
