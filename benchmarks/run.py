@@ -40,7 +40,7 @@ def race_row(r):
 
 
 def measure_row(m):
-    limits = [f"at least {m.least:g}"] * (m.least > -1e300) + [f"at most {m.most:g}"] * (
+    limits = [f"at least {m.least:g}"] * bool(m.least > -1e300) + [f"at most {m.most:g}"] * bool(
         m.most < 1e300
     )
     target = ", ".join([*limits, verdict(m.least <= m.value <= m.most)]) if limits else ""
