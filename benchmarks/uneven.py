@@ -52,7 +52,8 @@ def patch_slopes(x, k, rate):
 
 def by_arpack(matrix):
     start = np.random.default_rng(0).normal(size=matrix.shape[0])
-    found = scipy.sparse.linalg.eigs(matrix, 2, which="LR", v0=start, ncv=32, tol=1e-11)[0]
+    # Asked for only the leading pair, ARPACK may never converge in this crowded spectrum.
+    found = scipy.sparse.linalg.eigs(matrix, 6, which="LR", v0=start, ncv=64, tol=1e-11)[0]
     return found.real.max()
 
 
